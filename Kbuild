@@ -1,0 +1,43 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# tpfs.ko is two Rust crates, the engine and the module proper, and a little C.
+
+engine   := src/engine/lib.o
+module   := src/module/tpfs.o
+bindings := bindings_generated.rs
+
+obj-m  := tpfs.o
+tpfs-y := $(engine) $(module) src/module/linux/shims.o
+
+ccflags-y := -I$(src)/include
+
+# The engine says no_std itself, for Cargo's sake, and Kbuild says it again.
+engine_metadata := $(obj)/libtpfs_engine.rmeta
+RUSTFLAGS_$(engine) := --crate-name tpfs_engine --emit=metadata=$(engine_metadata) \
+	-Aunused_attributes
+
+RUSTFLAGS_$(module) := --extern tpfs_engine=$(engine_metadata)
+$(obj)/$(module): $(obj)/$(engine) $(obj)/$(bindings)
+
+# Where src/module/linux/bindings.rs finds bindgen's output.
+export TPFS_BINDINGS := $(abspath $(obj)/$(bindings))
+
+# libclang rejects many of GCC's flags, so it gets only those that affect declarations.
+bindgen_c_flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+	-include $(srctree)/include/linux/compiler_types.h \
+	$(filter -I% -D% -std=% -fms-% -fshort-wchar -funsigned-char,$(_c_flags)) \
+	$(basename_flags) $(modname_flags) -DMODULE -D__BINDGEN__ -fno-builtin -w
+
+bindgen_allowlist = $(shell sed -nE "s/^--.*/'&'/p" $(src)/include/bindings.allow)
+
+quiet_cmd_tpfs_bindgen = BINDGEN $@
+      cmd_tpfs_bindgen = \
+	$(BINDGEN) $< $(bindgen_allowlist) --rust-target 1.85 --use-core \
+		--ctypes-prefix kernel::ffi --with-derive-default --no-derive-debug \
+		--no-doc-comments --enable-function-attribute-detection \
+		-o $@ -- $(bindgen_c_flags); \
+	sed -i 's/pub const TPFS_CONSTANT_/pub const /' $@
+
+targets += $(bindings)
+$(obj)/$(bindings): $(src)/include/bindings.h FORCE
+	$(call if_changed_dep,tpfs_bindgen)
