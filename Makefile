@@ -1,0 +1,54 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# The commands that people type. Each sets up what it needs; see docs/building.md.
+# The kernel's build system reads Kbuild, not this file.
+
+# The guest kernel to build for: plain, or debug (lockdep).
+FLAVOUR ?= plain
+
+.PHONY: all module module-clippy tools shell demo lint test host-tests guest-tests python clean
+.NOTPARALLEL:
+
+ifdef KDIR
+all: module
+
+module:
+	mkdir -p target/module/kdir
+	$(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/target/module/kdir modules
+	@echo target/module/kdir/tpfs.ko
+else
+all: module tools
+
+module:
+	@scripts/build module $(FLAVOUR)
+endif
+
+module-clippy:
+	@scripts/build module-clippy
+
+tools:
+	@scripts/build tools
+
+shell: python
+	@scripts/vm $(if $(filter debug,$(FLAVOUR)),--debug)
+
+demo: python
+	@scripts/demo
+
+test: lint host-tests guest-tests
+
+lint:
+	@scripts/lint
+
+host-tests:
+	scripts/cargo test --release --workspace
+
+guest-tests: python
+	@scripts/guest-tests
+
+# The VM runner sets up everything but its own interpreter.
+python:
+	@scripts/setup python >/dev/null
+
+clean:
+	rm -rf target
