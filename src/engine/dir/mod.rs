@@ -1,0 +1,208 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories and the operations on names.
+//!
+//! The caller passes the inodes that it found under the names, and keeps other operations on those
+//! names away, as the VFS does. Each operation is atomic, and durable when it returns.
+
+mod index;
+mod rename;
+
+pub(crate) use index::Directory;
+pub use rename::{Rename, Replace};
+
+use crate::{
+    format::{is_valid_name, Dirent, Ino, InodeState, Kind, Record, Time, MAX_NAME_LEN},
+    inode::{Change, MAX_LINKS},
+    seam::{Lock, Platform},
+    space::Priority,
+    Error, Inode, Result, Volume,
+};
+
+/// A copy of one entry of a directory.
+pub struct DirEntry {
+    /// Its position, which never changes.
+    pub cookie: u64,
+    /// The inode.
+    pub ino: Ino,
+    /// The inode's type.
+    pub kind: Kind,
+    name: [u8; MAX_NAME_LEN],
+    name_len: u8,
+}
+
+impl DirEntry {
+    /// The name.
+    pub fn name(&self) -> &[u8] {
+        &self.name[..self.name_len.into()]
+    }
+}
+
+impl<P: Platform> Inode<P> {
+    /// What a name in this directory leads to.
+    pub fn lookup(&self, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
+        if name.len() > MAX_NAME_LEN {
+            return Err(Error::NameTooLong);
+        }
+        Ok(self
+            .state
+            .meta
+            .lock()
+            .directory()?
+            .find(name)
+            .map(|entry| (entry.ino, entry.kind)))
+    }
+
+    /// The first entry of this directory with a cookie of at least `cookie`.
+    pub fn next_entry(&self, cookie: u64) -> Result<Option<DirEntry>> {
+        let meta = self.state.meta.lock();
+        let entry = meta.directory()?.iter_from(cookie).next();
+        Ok(entry.map(
+            |Dirent {
+                 cookie,
+                 ino,
+                 kind,
+                 name,
+             }| {
+                let name_len = name.len() as u8;
+                let mut copy = DirEntry {
+                    cookie,
+                    ino,
+                    kind,
+                    name: [0; MAX_NAME_LEN],
+                    name_len,
+                };
+                copy.name[..name.len()].copy_from_slice(name);
+                copy
+            },
+        ))
+    }
+
+    /// A cookie above those of all entries that this directory has now. A reader that stops there
+    /// ends, however fast names are added.
+    pub fn end_cookie(&self) -> Result<u64> {
+        self.state.meta.lock().directory()?.next_cookie()
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Gives `inode` a name. This publishes a new inode, and saves one that had no name.
+    pub fn link(&self, dir: &Inode<P>, name: &[u8], inode: &Inode<P>, time: Time) -> Result {
+        self.with_room(|| {
+            let mut change = Change::begin(self, [dir, inode])?;
+            let cookie = vacancy(&mut change, dir, name, inode.kind())?;
+            change.append(dir, link_record(cookie, name, inode, time))?;
+            gain_link(&mut change, inode, time)?;
+            change.commit(Priority::Metadata)
+        })?;
+        self.review_log(dir);
+        self.review_log(inode);
+        Ok(())
+    }
+
+    /// Removes a name of `inode`, which if a directory must be empty. Works on a full volume.
+    ///
+    /// An inode that loses its last name lives on until it is evicted.
+    pub fn unlink(&self, dir: &Inode<P>, name: &[u8], inode: &Inode<P>, time: Time) -> Result {
+        self.with_room(|| {
+            let mut change = Change::begin(self, [dir, inode])?;
+            let cookie = cookie_of(&mut change, dir, name, inode)?;
+            change.append(dir, Record::Unlink { cookie, time })?;
+            lose_link(&mut change, inode, time)?;
+            change.commit(Priority::Critical)
+        })?;
+        dir.expect_garbage();
+        self.review_log(dir);
+        self.review_log(inode);
+        Ok(())
+    }
+}
+
+fn link_record<'a, P: Platform>(
+    cookie: u64,
+    name: &'a [u8],
+    inode: &Inode<P>,
+    time: Time,
+) -> Record<'a> {
+    Record::Link {
+        entry: Dirent {
+            cookie,
+            ino: inode.ino(),
+            kind: inode.kind(),
+            name,
+        },
+        time,
+    }
+}
+
+/// Checks that `dir` can take a new `name` for an inode of type `kind`, and returns its cookie.
+fn vacancy<P: Platform>(
+    change: &mut Change<'_, P>,
+    dir: &Inode<P>,
+    name: &[u8],
+    kind: Kind,
+) -> Result<u64> {
+    let meta = change.meta(dir)?;
+    let directory = meta.directory()?;
+    if name.len() > MAX_NAME_LEN {
+        Err(Error::NameTooLong)
+    } else if !is_valid_name(name) {
+        Err(Error::Invalid)
+    } else if meta.life != InodeState::Live {
+        Err(Error::NotFound)
+    } else if directory.find(name).is_some() {
+        Err(Error::Exists)
+    } else if kind == Kind::Directory && directory.subdirectories() >= MAX_LINKS - 2 {
+        Err(Error::TooManyLinks)
+    } else {
+        directory.next_cookie()
+    }
+}
+
+/// The cookie of `name`, which must lead to `inode`.
+fn cookie_of<P: Platform>(
+    change: &mut Change<'_, P>,
+    dir: &Inode<P>,
+    name: &[u8],
+    inode: &Inode<P>,
+) -> Result<u64> {
+    let entry = change.meta(dir)?.directory()?.find(name);
+    entry
+        .filter(|entry| entry.ino == inode.ino())
+        .map(|entry| entry.cookie)
+        .ok_or(Error::NotFound)
+}
+
+fn gain_link<'a, P: Platform>(
+    change: &mut Change<'a, P>,
+    inode: &'a Inode<P>,
+    time: Time,
+) -> Result {
+    let meta = change.meta(inode)?;
+    let links = match meta.life {
+        InodeState::Free => return change.set_life(inode, InodeState::Live),
+        _ if inode.kind() == Kind::Directory => return Err(Error::IsDirectory),
+        InodeState::Live => inode.state.attr(meta).links,
+        InodeState::Orphan => change.set_life(inode, InodeState::Live).map(|()| 0)?,
+    };
+    if links >= MAX_LINKS {
+        return Err(Error::TooManyLinks);
+    }
+    change.edit_attr(inode, time, |attr| attr.links = links + 1)
+}
+
+fn lose_link<'a, P: Platform>(
+    change: &mut Change<'a, P>,
+    inode: &'a Inode<P>,
+    time: Time,
+) -> Result {
+    let meta = change.meta(inode)?;
+    if meta.directory().is_ok_and(|directory| directory.len() > 0) {
+        return Err(Error::NotEmpty);
+    }
+    match inode.state.attr(meta).links {
+        // The state alone says it, so deleting a file adds nothing to its log.
+        0 | 1 => change.set_life(inode, InodeState::Orphan),
+        links => change.edit_attr(inode, time, |attr| attr.links = links - 1),
+    }
+}

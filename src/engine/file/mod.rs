@@ -1,0 +1,348 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Regular files.
+//!
+//! Three maps say where a block is. The first that has it wins:
+//!
+//! | Map | Holds | In the log |
+//! |---|---|---|
+//! | `unsynced` | disk blocks allocated for cached writes | no |
+//! | `journalled` | journal blocks that stand in for disk blocks | yes |
+//! | `extents` | everything else | yes |
+//!
+//! The bytes after the end of a file, in its last block, are garbage. Whatever makes the file
+//! longer, or maps that block, zeros them first. So an append needs no zeroing, and neither cut-off
+//! bytes nor those of an append that never committed come back.
+
+mod allocate;
+mod cached;
+mod draft;
+mod extents;
+mod fault;
+mod leaf;
+mod query;
+mod read;
+mod release;
+mod settle;
+mod truncate;
+mod write;
+mod write_pm;
+
+pub(crate) use draft::Draft;
+pub use fault::{Fault, Mapping};
+pub(crate) use leaf::Entry;
+pub use query::{FileExtent, Seek};
+pub(crate) use read::Sources;
+pub(crate) use release::{Forget, Release};
+pub use write::{Write, MAX_ATOMIC_WRITE};
+
+use crate::{
+    atomic::{Acquire, AtomicU64, Relaxed},
+    format::{Extent, Size, State, BLOCK_SIZE, MAX_FILE_BLOCKS},
+    lock::{Access, RangeGuard, RangeLock, RwWord, WordGuard},
+    migrate::Claim,
+    policy::History,
+    seam::Platform,
+    Damage, Result, Volume,
+};
+use cached::Unsynced;
+use core::ops::Range;
+use extents::ExtentMap;
+
+/// Every block that a file can have.
+pub(crate) const ALL_BLOCKS: Range<u64> = 0..MAX_FILE_BLOCKS;
+
+pub(crate) struct File<P: Platform> {
+    /// Held to change the size. Writes that leave it at a block boundary share it.
+    eof: RwWord<P>,
+    ranges: RangeLock<P>,
+    /// The size that programs see.
+    size: AtomicU64,
+    /// The size that the log gives. It lags while cached writes extend the file.
+    durable_size: AtomicU64,
+    /// The blocks in `extents`.
+    allocated: AtomicU64,
+    extents: ExtentMap<P>,
+    journalled: ExtentMap<P>,
+    unsynced: Unsynced<P>,
+    pub(crate) history: History,
+    pub(crate) claim: Claim<P>,
+}
+
+/// Keeps everyone else out of a file.
+pub(crate) struct Alone<'a, P: Platform> {
+    _blocks: RangeGuard<'a, P>,
+    _eof: WordGuard<'a, P>,
+}
+
+impl<P: Platform> Default for File<P> {
+    fn default() -> Self {
+        Self {
+            eof: RwWord::default(),
+            ranges: RangeLock::default(),
+            size: AtomicU64::new(0),
+            durable_size: AtomicU64::new(0),
+            allocated: AtomicU64::new(0),
+            extents: ExtentMap::default(),
+            journalled: ExtentMap::default(),
+            unsynced: Unsynced::default(),
+            history: History::default(),
+            claim: Claim::default(),
+        }
+    }
+}
+
+impl<P: Platform> File<P> {
+    #[inline]
+    pub(crate) fn size(&self) -> u64 {
+        self.size.load(Acquire)
+    }
+
+    #[inline]
+    pub(crate) fn durable_size(&self) -> u64 {
+        self.durable_size.load(Acquire)
+    }
+
+    pub(crate) fn blocks(&self) -> u64 {
+        self.allocated.load(Relaxed) + self.unsynced.blocks()
+    }
+
+    #[inline]
+    pub(crate) fn is_shared(&self) -> bool {
+        self.ranges.is_shared()
+    }
+
+    /// Where `block` is for a reader. A `read_stamp` that is not 0 becomes the extent's.
+    #[inline]
+    fn locate(&self, block: u64, read_stamp: u32) -> Entry {
+        let committed = |block| {
+            overlay(&self.journalled, block, |block| {
+                self.extents.get_for_read(block, read_stamp)
+            })
+        };
+        match self.unsynced.is_empty() {
+            true => committed(block),
+            false => overlay(&self.unsynced.map, block, committed),
+        }
+    }
+
+    /// Where the log says that `block` is.
+    #[inline]
+    pub(crate) fn committed(&self, block: u64) -> Entry {
+        overlay(&self.journalled, block, |block| self.extents.get(block))
+    }
+
+    /// The block's own place, even while the journal stands in for it.
+    #[inline]
+    pub(crate) fn home(&self, block: u64) -> Entry {
+        self.extents.get(block)
+    }
+
+    pub(crate) fn homes(&self, blocks: Range<u64>) -> impl Iterator<Item = Entry> + '_ {
+        self.extents.range(blocks)
+    }
+
+    pub(crate) fn journalled(&self, blocks: Range<u64>) -> impl Iterator<Item = Entry> + '_ {
+        self.journalled.range(blocks)
+    }
+
+    /// The journal's version of `block`, or the gap that it is in.
+    pub(crate) fn journal_entry(&self, block: u64) -> Entry {
+        self.journalled.get(block)
+    }
+
+    /// Every extent in the log, in an order in which they can be applied.
+    pub(crate) fn committed_extents(&self) -> impl Iterator<Item = Extent> + '_ {
+        self.homes(ALL_BLOCKS)
+            .chain(self.journalled(ALL_BLOCKS))
+            .map(|entry| entry.extent)
+    }
+
+    pub(crate) fn extent_count(&self) -> u64 {
+        self.extents.len() + self.journalled.len()
+    }
+
+    /// Stores what only memory knows of a committed extent. The caller holds its range.
+    pub(crate) fn annotate(&self, entry: Entry) {
+        match entry.extent.state {
+            State::Journalled => self.journalled.set(entry, drop),
+            _ => self.extents.set(entry, drop),
+        }
+    }
+
+    /// Applies a [`crate::format::Record::Map`].
+    #[inline]
+    pub(crate) fn apply_map(&self, extents: &[Extent], size: Size, release: &mut impl Release) {
+        extents
+            .iter()
+            .for_each(|extent| self.apply_extent(extent, release));
+        for current in [&self.durable_size, &self.size] {
+            match size {
+                Size::AtLeast(size) => raise(current, size),
+                Size::Exactly(size) => current.store(size, crate::atomic::Release),
+            }
+        }
+    }
+
+    #[inline]
+    fn apply_extent(&self, new: &Extent, release: &mut impl Release) {
+        if new.state == State::Journalled {
+            return self
+                .journalled
+                .set((*new).into(), |old| release.release(old, new));
+        }
+        // Whatever gives a block a new home revokes its version in the journal.
+        if !self.journalled.is_unused() {
+            self.journalled
+                .set(Extent::hole(new.blocks()).into(), |old| {
+                    release.release(old, new)
+                });
+        }
+        let mut growth = if new.state == State::Hole { 0 } else { new.len };
+        self.extents.set((*new).into(), |old| {
+            growth = growth.wrapping_sub(old.len);
+            if new.state == State::Hole || old.addr != new.addr_of(old.start) {
+                release.release(old, new);
+            }
+        });
+        if growth != 0 {
+            self.allocated.fetch_add(growth, Relaxed);
+        }
+    }
+
+    /// Applies a [`crate::format::Record::Shift`].
+    pub(crate) fn apply_shift(
+        &self,
+        from: u64,
+        to: u64,
+        size: u64,
+        release: &mut impl Release,
+    ) -> Result {
+        if !self.can_shift(from, to) {
+            return Err(Damage::Record.into());
+        }
+        if to < from {
+            self.apply_extent(&Extent::hole(to..from), release);
+        }
+        self.extents.shift(from, to);
+        self.journalled.shift(from, to);
+        self.apply_map(&[], Size::Exactly(size), release);
+        Ok(())
+    }
+
+    /// Whether moving the blocks from `from` on to `to` keeps them all within a file's limit.
+    fn can_shift(&self, from: u64, to: u64) -> bool {
+        let pushed_off = MAX_FILE_BLOCKS
+            .saturating_sub(to.saturating_sub(from))
+            .max(from);
+        let pushed_off = pushed_off..MAX_FILE_BLOCKS;
+        self.homes(pushed_off.clone())
+            .chain(self.journalled(pushed_off))
+            .next()
+            .is_none()
+    }
+
+    /// Gives up every block of a file that is being deleted.
+    pub(crate) fn release_all(&self, release: &mut impl Release) {
+        let hole = Extent::hole(ALL_BLOCKS);
+        self.committed_extents()
+            .for_each(|old| release.release(old, &hole));
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    #[inline]
+    pub(crate) fn lock_blocks<'a>(
+        &self,
+        file: &'a File<P>,
+        blocks: Range<u64>,
+        access: Access,
+    ) -> RangeGuard<'a, P> {
+        file.ranges.lock(blocks, access, || self.tunables.sharing())
+    }
+
+    pub(crate) fn lock_all_blocks<'a>(&self, file: &'a File<P>) -> RangeGuard<'a, P> {
+        self.lock_blocks(file, ALL_BLOCKS, Access::Exclusive)
+    }
+
+    fn lock_alone<'a>(&self, file: &'a File<P>) -> Alone<'a, P> {
+        let _eof = file.eof.lock(Access::Exclusive);
+        Alone {
+            _blocks: self.lock_all_blocks(file),
+            _eof,
+        }
+    }
+
+    /// Checks a replayed file's extents against the devices.
+    pub(crate) fn check_addresses(&self, file: &File<P>) -> Result {
+        let has_home = |blocks| walk(blocks, |it| file.home(it)).all(|it| it.extent.is_disk_data());
+        let journal = &self.layout.journal_data;
+        let possible = file.committed_extents().all(|extent| match extent.state {
+            State::Journalled => {
+                extent.len == 1
+                    && journal.contains(&extent.addr.bits())
+                    && has_home(extent.blocks())
+            }
+            _ => self.space.contains(extent.run()),
+        });
+        possible.then_some(()).ok_or(Damage::Address.into())
+    }
+}
+
+/// What `upper` has at `block`. Where it has nothing, what `lower` has, as far as the gap goes.
+#[inline]
+fn overlay<P: Platform>(
+    upper: &ExtentMap<P>,
+    block: u64,
+    lower: impl FnOnce(u64) -> Entry,
+) -> Entry {
+    if upper.is_unused() {
+        return lower(block);
+    }
+    match upper.get(block) {
+        gap if gap.extent.state == State::Hole => lower(block).clip(gap.extent.blocks()),
+        entry => entry,
+    }
+}
+
+/// Covers `blocks` with the entries that `find` gives, holes included, cut to fit.
+#[inline]
+pub(crate) fn walk(
+    mut blocks: Range<u64>,
+    mut find: impl FnMut(u64) -> Entry,
+) -> impl Iterator<Item = Entry> {
+    core::iter::from_fn(move || {
+        let entry = (!blocks.is_empty()).then(|| find(blocks.start).clip(blocks.clone()))?;
+        blocks.start = entry.extent.end();
+        Some(entry)
+    })
+}
+
+/// The blocks that `bytes` touch.
+#[inline]
+fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK_SIZE..bytes.end.div_ceil(BLOCK_SIZE)
+}
+
+/// The bytes of `blocks`.
+#[inline]
+pub(crate) fn bytes_of(blocks: &Range<u64>) -> Range<u64> {
+    blocks.start * BLOCK_SIZE..blocks.end * BLOCK_SIZE
+}
+
+/// The part of `range` within `bounds`. It may be empty, but never runs backwards.
+#[inline]
+fn within(range: &Range<u64>, bounds: &Range<u64>) -> Range<u64> {
+    let start = range
+        .start
+        .clamp(bounds.start, bounds.end.max(bounds.start));
+    start..range.end.min(bounds.end).max(start)
+}
+
+/// Stores nothing unless the value grows, so that overwriters share the line.
+#[inline]
+fn raise(value: &AtomicU64, to: u64) {
+    if value.load(Relaxed) < to {
+        value.fetch_max(to, crate::atomic::Release);
+    }
+}

@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing a file's size, and removing or moving ranges of it.
+
+use super::{blocks_of, within, Draft, ALL_BLOCKS};
+use crate::{
+    format::{Extent, Record, Size, Time, BLOCK_SIZE, MAX_FILE_BLOCKS, MAX_FILE_SIZE},
+    inode::Change,
+    seam::{Cache, Pins, Platform},
+    space::Priority,
+    volume::stamp_of,
+    AttrChange, Error, Inode, Result, Volume,
+};
+use core::ops::Range;
+
+impl<P: Platform> Volume<P> {
+    /// Sets the size and `attrs` together. Shrinking works on a full volume.
+    pub(crate) fn truncate(&self, inode: &Inode<P>, size: u64, attrs: &AttrChange<'_>) -> Result {
+        if size > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        let file = inode.file()?;
+        let _alone = self.lock_alone(file);
+        self.check_writable()?;
+        let grows = size > file.size();
+        let priority = if grows {
+            Priority::Metadata
+        } else {
+            Priority::Critical
+        };
+        let mut draft = Draft::new(self, inode, priority, stamp_of(attrs.ctime))?;
+
+        let cut = size.div_ceil(BLOCK_SIZE)..MAX_FILE_BLOCKS;
+        self.settle_locked(inode, file, cut.start)?;
+        if grows {
+            draft.zero_tail(size)?;
+        } else if size < MAX_FILE_SIZE {
+            draft.unmap(size / BLOCK_SIZE..cut.end)?;
+            if file.homes(cut.clone()).next().is_some() {
+                draft.push(Extent::hole(cut.clone()))?;
+            }
+        }
+
+        let mut change = Change::begin(self, [inode])?;
+        change.append(inode, draft.record(Size::Exactly(size), None))?;
+        attrs.add_to(&mut change, inode)?;
+        change.commit_with(priority, || self.discard_unsynced(inode, file, cut.start))?;
+        drop(change);
+        draft.committed();
+        if !grows {
+            inode.cache().discard(cut);
+            inode.expect_garbage();
+        }
+        Ok(())
+    }
+
+    /// Makes `bytes` a hole, keeping the size. Works on a full volume.
+    pub fn punch_hole(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
+        let file = inode.file()?;
+        let bytes = within(&bytes, &(0..MAX_FILE_SIZE));
+        self.with_room(|| {
+            let _alone = self.lock_alone(file);
+            self.check_writable()?;
+            if file.is_unsynced(blocks_of(&bytes)) {
+                self.settle_locked(inode, file, ALL_BLOCKS.end)?;
+            }
+            let size = file.size();
+            // Nothing after the end of the file need be kept, so a hole that reaches it takes
+            // the last block whole.
+            let end = if bytes.end >= size {
+                bytes.end.max(size.next_multiple_of(BLOCK_SIZE))
+            } else {
+                bytes.end
+            };
+            let whole = within(
+                &(bytes.start.div_ceil(BLOCK_SIZE)..end / BLOCK_SIZE),
+                &ALL_BLOCKS,
+            );
+            let head = bytes.start..bytes.end.min(whole.start * BLOCK_SIZE);
+            let tail = whole.end * BLOCK_SIZE..bytes.end;
+
+            let mut draft = Draft::new(self, inode, Priority::Critical, stamp_of(time))?;
+            draft.zero_by_copy(within(&head, &(0..size)))?;
+            draft.zero_by_copy(within(&tail, &(0..size)))?;
+            if !whole.is_empty() {
+                draft.unmap(whole.clone())?;
+                draft.push(Extent::hole(whole.clone()))?;
+            }
+            draft.commit(Size::AtLeast(0), Some(time))?;
+            inode.cache().discard(whole);
+            Ok(())
+        })?;
+        inode.expect_garbage();
+        self.review_log(inode);
+        Ok(())
+    }
+
+    /// Removes `bytes`, which are whole blocks before the last, and closes the gap.
+    pub fn collapse_range(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
+        self.shift(inode, bytes.end, bytes.start, time)
+    }
+
+    /// Makes `bytes`, which are whole blocks, a new hole before what lay from their start on.
+    pub fn insert_range(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
+        self.shift(inode, bytes.start, bytes.end, time)
+    }
+
+    /// Moves what lies from byte `from` on, which is within the file, to start at byte `to`.
+    fn shift(&self, inode: &Inode<P>, from: u64, to: u64, time: Time) -> Result {
+        let file = inode.file()?;
+        self.with_room(|| {
+            let _alone = self.lock_alone(file);
+            self.check_writable()?;
+            if from == to || (from | to) % BLOCK_SIZE != 0 || from >= file.size() {
+                return Err(Error::Invalid);
+            }
+            let size = to.saturating_add(file.size() - from);
+            let (from, to) = (from / BLOCK_SIZE, to / BLOCK_SIZE);
+            if size > MAX_FILE_SIZE || !file.can_shift(from, to) {
+                return Err(Error::TooBig);
+            }
+            self.settle_locked(inode, file, ALL_BLOCKS.end)?;
+            if inode.cache().is_mapped() {
+                inode
+                    .cache()
+                    .unmap(from.min(to)..ALL_BLOCKS.end, Pins::Wait)?;
+            }
+            let mut change = Change::begin(self, [inode])?;
+            change.append(
+                inode,
+                Record::Shift {
+                    from,
+                    to,
+                    size,
+                    time,
+                },
+            )?;
+            change.commit_with(Priority::Metadata, || inode.cache().discard(ALL_BLOCKS))
+        })?;
+        self.review_log(inode);
+        Ok(())
+    }
+}

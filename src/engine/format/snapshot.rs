@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The free space saved at unmount: a chain of PM blocks that are themselves free.
+
+use super::{Addr, Run, BLOCK_BYTES, U48};
+use crate::{Damage, Result};
+
+on_media! {
+    /// The start of a snapshot page. Its items follow.
+    pub struct SnapshotHeader: 32 {
+        /// Covers the rest of the header and the items. Seeded with the salt and the block.
+        0 => pub checksum: u32,
+        /// How many items the page holds.
+        4 => pub items: u32,
+        /// The next page, or 0.
+        8 => pub next: u64,
+        /// The superblock's epoch.
+        16 => pub epoch: u64,
+        /// How many pages precede it. So a chain cannot loop.
+        24 => pub position: u64,
+    }
+}
+
+on_media! {
+    struct RawItem: 16 {
+        0 => kind: u16,
+        2 => place: U48,
+        8 => value: u64,
+    }
+}
+
+/// The size of a [`SnapshotItem`] on the media.
+pub const SNAPSHOT_ITEM_SIZE: usize = RawItem::SIZE;
+
+/// The most items in a page.
+pub const SNAPSHOT_PAGE_ITEMS: usize = (BLOCK_BYTES - SnapshotHeader::SIZE) / RawItem::SIZE;
+
+/// One fact that a scan would otherwise have to find.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SnapshotItem {
+    /// These blocks are free.
+    Free(Run),
+    /// An inode page has free inodes.
+    FreeInodes {
+        /// The PM block.
+        page: u64,
+        /// A bit for each free inode.
+        mask: u64,
+    },
+    /// So many inodes are in use.
+    InodeCount(u64),
+    /// So many PM blocks are kept free for removing names.
+    UnlinkReserve(u64),
+}
+
+impl SnapshotItem {
+    /// The bytes on the media.
+    pub fn encode(self) -> [u8; SNAPSHOT_ITEM_SIZE] {
+        let (kind, place, value) = match self {
+            Self::Free(run) => (1, run.addr.bits(), run.len),
+            Self::FreeInodes { page, mask } => (2, page, mask),
+            Self::InodeCount(count) => (3, 0, count),
+            Self::UnlinkReserve(blocks) => (4, 0, blocks),
+        };
+        RawItem {
+            kind,
+            place: U48(place),
+            value,
+        }
+        .encode()
+    }
+
+    /// Reads an item. Its values are still to be checked against the volume.
+    pub fn decode(bytes: &[u8; SNAPSHOT_ITEM_SIZE]) -> Result<Self> {
+        let RawItem {
+            kind,
+            place: U48(place),
+            value,
+        } = RawItem::decode(bytes);
+        match kind {
+            1 => Ok(Self::Free(Run {
+                addr: Addr::from_bits(place),
+                len: value,
+            })),
+            2 => Ok(Self::FreeInodes {
+                page: place,
+                mask: value,
+            }),
+            3 => Ok(Self::InodeCount(value)),
+            4 => Ok(Self::UnlinkReserve(value)),
+            _ => Err(Damage::Snapshot.into()),
+        }
+    }
+}

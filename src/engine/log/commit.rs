@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commit point of every change: one word store, or several made one by a transaction journal.
+
+use crate::{
+    atomic::{Acquire, AtomicBool, Padded, Release},
+    format::{
+        commit_payload, committed_stores, seal, unseal, Layout, Store, BLOCK_SIZE, IDLE,
+        MAX_STORES, TRANSACTION_JOURNALS, TRANSACTION_STORES,
+    },
+    seam::{Fence, Lock, LockClass, Platform, Pm, Vector},
+    Damage, Result, Volume,
+};
+
+pub(crate) struct Transactions<P: Platform> {
+    journals: P::Vec<Padded<P::Mutex<()>>>,
+    /// The stores of transactions that a crash interrupted after their commit point.
+    interrupted: P::Vec<Store>,
+    /// Whether those are still to be made. Until then, reads must see them anyway.
+    unfinished: AtomicBool,
+}
+
+impl<P: Platform> Transactions<P> {
+    pub(crate) fn new() -> Result<Self> {
+        let count = P::cpus().min(TRANSACTION_JOURNALS);
+        Ok(Self {
+            journals: Vector::try_from_fn(count, |_| {
+                Padded(Lock::new((), LockClass::Transaction))
+            })?,
+            interrupted: Default::default(),
+            unfinished: AtomicBool::new(false),
+        })
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Makes what this thread has stored durable, and then `stores`, all or nothing.
+    #[inline]
+    pub(crate) fn commit(&self, stores: &[Store]) {
+        if let [store] = stores {
+            self.pm.fence(Fence::Body);
+            self.pm.write_word(store.offset, store.word);
+            self.pm.fence(Fence::Mark);
+        } else {
+            self.commit_together(stores);
+        }
+    }
+
+    fn commit_together(&self, stores: &[Store]) {
+        let index = P::cpu() % self.transactions.journals.len();
+        let _alone = self.transactions.journals[index].lock();
+        let journal = Layout::transaction_offset(index);
+        for (place, store) in store_offsets(journal).zip(stores) {
+            self.pm.write(place, &store.encode());
+        }
+        self.pm.fence(Fence::Body);
+        self.pm.write_word(
+            journal,
+            seal(journal, commit_payload::<P>(stores, self.salt)),
+        );
+        self.pm.fence(Fence::TransactionCommit);
+        self.finish(stores, index..index + 1);
+    }
+
+    /// Makes committed `stores`, and retires the `journals` that hold them.
+    fn finish(&self, stores: &[Store], journals: core::ops::Range<usize>) {
+        for store in stores {
+            self.pm.write_word(store.offset, store.word);
+        }
+        self.pm.fence(Fence::Mark);
+        for journal in journals.map(Layout::transaction_offset) {
+            self.pm.write_word(journal, seal(journal, IDLE));
+        }
+        self.pm.fence(Fence::TransactionRetire);
+    }
+
+    /// Finds the transactions that a crash interrupted, writing nothing.
+    pub(crate) fn find_interrupted_transactions(&mut self) -> Result {
+        let mut found = P::Vec::<Store>::default();
+        for journal in (0..TRANSACTION_JOURNALS).map(Layout::transaction_offset) {
+            let payload = self.read_sealed(journal).map_err(|_| Damage::Transaction)?;
+            if payload == IDLE {
+                continue;
+            }
+            let first = found.len();
+            for place in store_offsets(journal).take(committed_stores(payload)) {
+                let mut bytes = [0; Store::SIZE];
+                self.pm.read(place, &mut bytes)?;
+                found.try_push(Store::decode(&bytes))?;
+            }
+            let in_data = |store: &Store| {
+                store.offset % 8 == 0 && self.layout.data.contains(&(store.offset / BLOCK_SIZE))
+            };
+            let stores = &found[first..];
+            if payload != commit_payload::<P>(stores, self.salt) || !stores.iter().all(in_data) {
+                return Err(Damage::Transaction.into());
+            }
+        }
+        self.transactions
+            .unfinished
+            .store(!found.is_empty(), Release);
+        self.transactions.interrupted = found;
+        Ok(())
+    }
+
+    /// Completes the transactions that a crash interrupted.
+    pub(crate) fn finish_interrupted_transactions(&self) {
+        if self.transactions.unfinished.load(Acquire) {
+            self.finish(&self.transactions.interrupted, 0..TRANSACTION_JOURNALS);
+            self.transactions.unfinished.store(false, Release);
+        }
+    }
+
+    /// Reads a word of metadata as it stands once interrupted transactions are complete.
+    pub(crate) fn read_word(&self, offset: u64) -> Result<u64> {
+        if self.transactions.unfinished.load(Acquire) {
+            if let Some(store) = self
+                .transactions
+                .interrupted
+                .iter()
+                .find(|it| it.offset == offset)
+            {
+                return Ok(store.word);
+            }
+        }
+        let mut bytes = [0; 8];
+        self.pm.read(offset, &mut bytes)?;
+        Ok(u64::from_le_bytes(bytes))
+    }
+
+    /// Reads the payload of a sealed word.
+    pub(crate) fn read_sealed(&self, offset: u64) -> Result<u64> {
+        unseal(offset, self.read_word(offset)?)
+    }
+}
+
+fn store_offsets(journal: u64) -> impl Iterator<Item = u64> {
+    (0..MAX_STORES).map(move |index| journal + TRANSACTION_STORES + (index * Store::SIZE) as u64)
+}

@@ -1,0 +1,260 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Per-inode logs: staging records, committing them, and replaying them.
+//!
+//! A change has three steps. [`Log::stage`] writes each record without its mark.
+//! [`Volume::commit`] makes the records and their data durable, and then the marks. The caller
+//! applies the records to the indexes. Throughout, it holds either the inode's `Meta` mutex or a
+//! range of the file, which keeps the cleaner from replacing the log.
+
+mod commit;
+mod replay;
+mod slots;
+mod tail;
+
+pub(crate) use commit::Transactions;
+
+use crate::{
+    atomic::{AtomicU32, AtomicU64, Relaxed},
+    format::{
+        seal, slots_for, Epoch, Ino, InodePlace, LogHead, LogKey, PageHeader, Record, Run, Store,
+        BLOCK_SIZE, END_OF_LOG, INLINE_SLOTS, PAGE_HEADER_OFFSET, SLOTS_PER_PAGE, SLOT_SIZE,
+    },
+    seam::{Fence, Host, Lock, LockClass, Platform, Pm, Vector},
+    space::{Priority, Request},
+    Result, Volume,
+};
+use tail::Tail;
+
+/// The slots of a page that hold records.
+pub(crate) const PAGE_RECORD_SLOTS: u64 = SLOTS_PER_PAGE - 1;
+
+/// What changes only when the log grows or is replaced.
+struct Chain<P: Platform> {
+    epoch: Epoch,
+    starts_inline: bool,
+    pages: P::Vec<u64>,
+}
+
+pub(crate) struct Log<P: Platform> {
+    ino: Ino,
+    key: AtomicU64,
+    tail: Tail,
+    /// The length of `chain.pages`.
+    pages: AtomicU32,
+    chain: P::Mutex<Chain<P>>,
+}
+
+impl<P: Platform> Log<P> {
+    fn new(volume: &Volume<P>, ino: Ino, chain: Chain<P>, tail: Tail) -> Self {
+        Self {
+            ino,
+            key: AtomicU64::new(LogKey::new(volume.salt, ino, chain.epoch).0),
+            tail,
+            pages: AtomicU32::new(chain.pages.len() as u32),
+            chain: Lock::new(chain, LockClass::LogChain),
+        }
+    }
+
+    /// Begins a log that counts only once [`Log::head`] is committed.
+    ///
+    /// If `starts_inline`, the inode's current log, if any, must start in a page.
+    pub(crate) fn begin(volume: &Volume<P>, ino: Ino, starts_inline: bool) -> Self {
+        let place = InodePlace::of(ino);
+        let tail = if starts_inline {
+            volume
+                .pm
+                .write_word(place.next(), seal(place.next(), END_OF_LOG));
+            Tail::new(place.slots(), INLINE_SLOTS)
+        } else {
+            Tail::new(0, 0)
+        };
+        let epoch = Epoch::from_bits(volume.host.random());
+        Self::new(
+            volume,
+            ino,
+            Chain {
+                epoch,
+                starts_inline,
+                pages: Default::default(),
+            },
+            tail,
+        )
+    }
+
+    /// Adds a record to a log that does not count yet, and so needs no order.
+    pub(crate) fn add(
+        &self,
+        volume: &Volume<P>,
+        record: &Record<'_>,
+        priority: Priority,
+    ) -> Result {
+        let mark = self.stage(volume, record, priority)?;
+        volume.pm.write_word(mark.offset, mark.word);
+        Ok(())
+    }
+
+    /// The store that makes this the inode's log.
+    pub(crate) fn head(&self) -> Store {
+        let chain = self.chain.lock();
+        let head = match chain.pages.first() {
+            Some(&page) if !chain.starts_inline => LogHead::Page(page),
+            _ => LogHead::Inline(chain.epoch),
+        };
+        let offset = InodePlace::of(self.ino).head();
+        Store {
+            offset,
+            word: seal(offset, head.encode()),
+        }
+    }
+
+    /// Takes the place of `new`, whose head has been committed, and leaves the old log in it.
+    pub(crate) fn swap(&self, new: &Self) {
+        let (mut ours, mut theirs) = (self.chain.lock(), new.chain.lock_nested(1));
+        core::mem::swap(&mut *ours, &mut *theirs);
+        self.key.store(new.key.load(Relaxed), Relaxed);
+        self.tail.copy_from(&new.tail);
+        self.pages.store(ours.pages.len() as u32, Relaxed);
+    }
+
+    /// Frees the pages of a log that no longer counts, or never did.
+    pub(crate) fn release(&self, volume: &Volume<P>) {
+        let pages = core::mem::take(&mut self.chain.lock().pages);
+        pages
+            .iter()
+            .for_each(|&page| volume.release(Run::pm_block(page)));
+    }
+
+    #[inline]
+    pub(crate) fn pages(&self) -> u64 {
+        self.pages.load(Relaxed).into()
+    }
+
+    pub(crate) fn starts_inline(&self) -> bool {
+        self.chain.lock().starts_inline
+    }
+
+    pub(crate) fn for_each_page(&self, visit: impl FnMut(u64) -> Result) -> Result {
+        self.chain.lock().pages.iter().copied().try_for_each(visit)
+    }
+
+    /// Writes `record` without its mark, and returns the store that commits it.
+    ///
+    /// A record that is never committed is a gap, which replay steps over.
+    #[inline]
+    pub(crate) fn stage(
+        &self,
+        volume: &Volume<P>,
+        record: &Record<'_>,
+        priority: Priority,
+    ) -> Result<Store> {
+        let slots = slots_for(record.shape().1);
+        match self.tail.reserve(slots) {
+            Some(offset) => Ok(slots::write::<P>(
+                &volume.pm,
+                self.key(),
+                offset,
+                &[],
+                record,
+            )),
+            None => self.stage_in_new_pages(volume, record, slots, priority),
+        }
+    }
+
+    #[inline]
+    fn key(&self) -> LogKey {
+        LogKey(self.key.load(Relaxed))
+    }
+
+    #[cold]
+    fn stage_in_new_pages(
+        &self,
+        volume: &Volume<P>,
+        record: &Record<'_>,
+        slots: u64,
+        priority: Priority,
+    ) -> Result<Store> {
+        let mut chain = self.chain.lock();
+        // Whoever held the mutex before may have added a page.
+        if let Some(offset) = self.tail.reserve(slots) {
+            drop(chain);
+            return Ok(slots::write::<P>(
+                &volume.pm,
+                self.key(),
+                offset,
+                &[],
+                record,
+            ));
+        }
+        let count = slots.div_ceil(PAGE_RECORD_SLOTS);
+        let first = chain.pages.len();
+        self.extend(volume, &mut chain, count as usize, priority)
+            .inspect_err(|_| self.tail.forget_overshoot())?;
+        let (start, last) = (chain.pages[first], chain.pages[chain.pages.len() - 1]);
+        let left = count * PAGE_RECORD_SLOTS - slots;
+        self.tail
+            .copy_from(&Tail::new((last + 1) * BLOCK_SIZE - left * SLOT_SIZE, left));
+        let (offset, later) = (start * BLOCK_SIZE + SLOT_SIZE, &chain.pages[first + 1..]);
+        Ok(slots::write::<P>(
+            &volume.pm,
+            self.key(),
+            offset,
+            later,
+            record,
+        ))
+    }
+
+    /// Adds `count` pages, durably. They need no zeroing: no old word in them is a valid mark.
+    fn extend(
+        &self,
+        volume: &Volume<P>,
+        chain: &mut Chain<P>,
+        count: usize,
+        priority: Priority,
+    ) -> Result {
+        let first = chain.pages.len();
+        chain.pages.try_reserve(count)?;
+        for _ in 0..count {
+            match volume.space.allocate_pm(Request::PAGE, priority) {
+                Ok(run) => chain.pages.push(run.addr.block()),
+                Err(error) => {
+                    chain.pages[first..]
+                        .iter()
+                        .for_each(|&it| volume.release(Run::pm_block(it)));
+                    chain.pages.truncate(first);
+                    return Err(error);
+                }
+            }
+        }
+        let link = |offset: u64, page: u64| volume.pm.write_word(offset, seal(offset, page));
+        for (position, &page) in chain.pages.iter().enumerate().skip(first) {
+            let header = PageHeader {
+                ino: self.ino,
+                epoch: chain.epoch,
+                position: position as u64,
+            };
+            let header = header.encode::<P>(page, volume.salt);
+            volume
+                .pm
+                .write(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &header);
+            link(
+                page * BLOCK_SIZE,
+                chain.pages.get(position + 1).copied().unwrap_or(END_OF_LOG),
+            );
+        }
+        let previous_link = match chain.pages[..first].last() {
+            Some(page) => Some(page * BLOCK_SIZE),
+            None => chain.starts_inline.then(|| InodePlace::of(self.ino).next()),
+        };
+        if let Some(offset) = previous_link {
+            volume.pm.fence(Fence::LogPage);
+            link(offset, chain.pages[first]);
+            volume.pm.fence(Fence::LogLink);
+        }
+        self.pages.store(chain.pages.len() as u32, Relaxed);
+        if first == 0 && chain.starts_inline {
+            volume.list_log(self.ino);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads the committed records of a log.
+
+use super::{Chain, Log, Tail};
+use crate::{
+    format::{
+        slots_for, unframe, Epoch, Field, Ino, InodePlace, LogHead, LogKey, PageHeader, Record,
+        BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD,
+        INLINE_SLOTS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
+    },
+    seam::{Platform, Pm, Vector},
+    Damage, Result, Volume,
+};
+
+/// A word this close to the mark is the mark, damaged: by chance, one in 2^40 would be.
+const NEAR_MISS_BITS: u32 = 5;
+
+impl<P: Platform> Log<P> {
+    /// Hands each committed record of inode `ino` to `apply`, in order, and returns its log.
+    pub(crate) fn replay(
+        volume: &Volume<P>,
+        ino: Ino,
+        mut apply: impl FnMut(&Record<'_>) -> Result,
+    ) -> Result<Self> {
+        let mut reader = Reader::open(volume, ino)?;
+        let mut extents = P::Vec::default();
+        while let Some(record_type) = reader.next_record()? {
+            apply(&Record::decode(record_type, &reader.payload, &mut extents)?)?;
+        }
+        let tail = Tail::new(reader.unused, (reader.end - reader.unused) / SLOT_SIZE);
+        Ok(Self::new(volume, ino, reader.chain, tail))
+    }
+}
+
+struct Reader<'a, P: Platform> {
+    volume: &'a Volume<P>,
+    ino: Ino,
+    chain: Chain<P>,
+    /// The next slot to read.
+    offset: u64,
+    /// The end of the current page, or of the inline slots.
+    end: u64,
+    /// The slot after the last committed one there.
+    unused: u64,
+    /// The word that leads to the next page.
+    link: u64,
+    /// The payload of the last record read.
+    payload: P::Vec<u8>,
+}
+
+impl<'a, P: Platform> Reader<'a, P> {
+    fn open(volume: &'a Volume<P>, ino: Ino) -> Result<Self> {
+        let place = InodePlace::of(ino);
+        let head = LogHead::decode(volume.read_sealed(place.head())?);
+        let mut reader = Self {
+            volume,
+            ino,
+            chain: Chain {
+                epoch: Epoch::from_bits(0),
+                starts_inline: matches!(head, LogHead::Inline(_)),
+                pages: Default::default(),
+            },
+            offset: place.slots(),
+            end: place.slots() + INLINE_SLOTS * SLOT_SIZE,
+            unused: place.slots(),
+            link: place.next(),
+            payload: Default::default(),
+        };
+        match head {
+            LogHead::Inline(epoch) => reader.chain.epoch = epoch,
+            LogHead::Page(page) => {
+                reader.chain.epoch = reader.page_header(page)?.epoch;
+                reader.enter(page)?;
+            }
+        }
+        Ok(reader)
+    }
+
+    fn page_header(&self, page: u64) -> Result<PageHeader> {
+        if !self.volume.layout.data.contains(&page) {
+            return Err(Damage::Address.into());
+        }
+        let mut bytes = [0; PAGE_HEADER_SIZE];
+        self.volume
+            .pm
+            .read(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &mut bytes)?;
+        PageHeader::decode::<P>(&bytes, page, self.volume.salt)
+    }
+
+    fn enter(&mut self, page: u64) -> Result {
+        let position = self.chain.pages.len() as u64;
+        let expected = PageHeader {
+            ino: self.ino,
+            epoch: self.chain.epoch,
+            position,
+        };
+        if self.page_header(page)? != expected {
+            return Err(Damage::LogPage.into());
+        }
+        self.chain.pages.try_push(page)?;
+        self.link = page * BLOCK_SIZE;
+        self.offset = self.link + SLOT_SIZE;
+        self.unused = self.offset;
+        self.end = self.link + BLOCK_SIZE;
+        P::relax();
+        Ok(())
+    }
+
+    /// The offset of the next slot, following the chain.
+    fn next_slot(&mut self) -> Result<Option<u64>> {
+        if self.offset == self.end {
+            match self.volume.read_sealed(self.link)? {
+                END_OF_LOG => return Ok(None),
+                page => self.enter(page)?,
+            }
+        }
+        self.offset += SLOT_SIZE;
+        Ok(Some(self.offset - SLOT_SIZE))
+    }
+
+    /// Reads the next committed record into `payload`, and returns its type.
+    fn next_record(&mut self) -> Result<Option<u8>> {
+        let key = LogKey::new(self.volume.salt, self.ino, self.chain.epoch);
+        while let Some(offset) = self.next_slot()? {
+            match (self.volume.read_word(offset)? ^ key.mark(offset)).count_ones() {
+                0 => return self.read_record(offset, key.seed(offset)).map(Some),
+                1..=NEAR_MISS_BITS => return Err(Damage::Mark.into()),
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    fn read_record(&mut self, offset: u64, seed: u32) -> Result<u8> {
+        let mut head = [0; SLOT_BYTES];
+        self.volume.pm.read(offset, &mut head)?;
+        let (record_type, len) = unframe(u32::get(&head[HEAD_FRAME..]))?;
+        self.payload.truncate(0);
+        self.payload.try_reserve(len + SLOT_BYTES)?;
+        self.payload.extend(&head[HEAD_PAYLOAD..]);
+        for _ in 1..slots_for(len) {
+            let mut slot = [0; SLOT_BYTES];
+            let offset = self.next_slot()?.ok_or(Damage::Checksum)?;
+            self.volume.pm.read(offset, &mut slot)?;
+            self.payload.extend(&slot[CONTINUATION_PAYLOAD..]);
+        }
+        self.payload.truncate(len);
+        self.unused = self.offset;
+
+        let checksum = P::crc32c(
+            P::crc32c(seed, &head[HEAD_FRAME..HEAD_PAYLOAD]),
+            &self.payload,
+        );
+        if checksum != u32::get(&head[HEAD_CHECKSUM..]) {
+            return Err(Damage::Checksum.into());
+        }
+        Ok(record_type)
+    }
+}

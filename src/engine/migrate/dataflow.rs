@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Read migration and reverse migration, which share reads between PM and DRAM.
+
+use super::{Batch, Migration};
+use crate::{
+    atomic::Relaxed,
+    file::{Entry, ALL_BLOCKS},
+    format::{Device, HUGE_BLOCKS},
+    policy::{Flow, List, Survey},
+    seam::{Cache, Host, Platform},
+    space::ANY_DISK_TIER,
+    Error, Inode, Result, Tunable, Volume,
+};
+
+impl<P: Platform> Volume<P> {
+    /// The effect of a move shows only in the next second's traffic, so each second moves a little.
+    pub(super) fn refill_dataflow_budget(&self) {
+        let budget = self
+            .group_blocks()
+            .max(self.space.capacity(Device::PM) / 32);
+        self.movers.dataflow_budget.store(budget, Relaxed);
+    }
+
+    /// Moves read-hot data towards the memory that is idle. Says whether it moved any.
+    pub(super) fn balance_dataflow(&self) -> Result<bool> {
+        let limit = self
+            .movers
+            .dataflow_budget
+            .load(Relaxed)
+            .min(self.group_blocks());
+        let moved = match self.thresholds.flow() {
+            _ if limit == 0 || !self.space.has_open_disks() => 0,
+            Flow::FromPm if self.tunables.is_on(Tunable::ReadMigration) => {
+                self.move_to_dram(limit)?
+            }
+            Flow::FromDram if self.tunables.is_on(Tunable::ReverseMigration) => {
+                self.move_to_pm(limit)?
+            }
+            _ => 0,
+        };
+        let spend = |budget: u64| Some(budget.saturating_sub(moved));
+        let _ = self
+            .movers
+            .dataflow_budget
+            .fetch_update(Relaxed, Relaxed, spend);
+        Ok(moved > 0)
+    }
+
+    /// Says which extents are the hotter part of a file that may move for `flow`.
+    fn hot_part(&self, inode: &Inode<P>, flow: Flow) -> Option<impl Fn(&Entry) -> bool> {
+        let file = inode.file().ok()?;
+        let stamp = move |entry: &Entry| {
+            let is_source = entry.extent.addr.is_pm() == (flow == Flow::FromPm);
+            (is_source && entry.extent.has_data()).then_some(entry.read_stamp)
+        };
+        let movable = inode.pin().is_none() && !inode.cache().is_mapped();
+        let eligible = movable && file.history.may_move_for(flow) && self.is_read_dominated(file);
+        let survey = eligible.then(|| Survey::of(file, stamp))??;
+        file.history.note_moved_for(flow);
+        let is_hot = move |stamp| stamp >= survey.average.max(1);
+        Some(move |entry: &Entry| stamp(entry).is_some_and(is_hot))
+    }
+
+    fn move_to_dram(&self, limit: u64) -> Result<u64> {
+        let mut batch = Batch::new(self, Migration::Read, limit);
+        for _ in 0..limit {
+            let wanted = !batch.is_full() && self.host.memory_is_plentiful();
+            let Some((_, inode)) = wanted.then(|| self.pop_listed(List::HOT_IN_PM)).flatten()
+            else {
+                break;
+            };
+            if let Some(is_hot) = self.hot_part(&inode, Flow::FromPm) {
+                // A file that is busy lists itself again at its next read.
+                let _ = batch.add(inode, ALL_BLOCKS, is_hot);
+            }
+        }
+        batch.move_to(ANY_DISK_TIER)
+    }
+
+    fn move_to_pm(&self, limit: u64) -> Result<u64> {
+        let mut moved = 0;
+        for _ in 0..limit {
+            let wanted = moved < limit && self.has_spare_pm(0);
+            let Some((_, inode)) = wanted.then(|| self.pop_listed(List::HOT_ON_DISK)).flatten()
+            else {
+                break;
+            };
+            let Some(is_hot) = self.hot_part(&inode, Flow::FromDram) else {
+                continue;
+            };
+            let mut next = 0;
+            while moved < limit {
+                let Some(hot) = inode.file()?.homes(next..ALL_BLOCKS.end).find(&is_hot) else {
+                    break;
+                };
+                let len = hot.extent.len.min(limit - moved).min(HUGE_BLOCKS);
+                if !self.has_spare_pm(len) {
+                    return Ok(moved);
+                }
+                next = hot.extent.start + len;
+                match self.promote(&inode, hot.extent.start..next, Migration::Reverse) {
+                    Err(Error::PmFull) => return Ok(moved),
+                    promoted => moved += promoted?,
+                }
+            }
+        }
+        Ok(moved)
+    }
+}

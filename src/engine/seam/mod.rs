@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything that the engine asks of the world.
+//!
+//! The module implements these traits with the kernel, the tools with image files, and the crash
+//! simulator with media that forget whatever was not fenced or flushed.
+
+mod cache;
+mod host;
+mod media;
+mod runtime;
+
+pub use cache::{Cache, CacheSpan, Pins, Sink, Source};
+pub use host::{Event, Host};
+pub use media::{Disks, Fence, Pm, Transfer};
+pub use runtime::{Lock, LockClass, Once, Runtime, Vector};
+
+/// One world in which the engine runs.
+pub trait Platform: Runtime {
+    /// The volume's persistent memory.
+    type Pm: Pm;
+    /// The volume's disks.
+    type Disks: Disks<Self>;
+    /// The volume's inode cache, threads, clock and log.
+    type Host: Host<Self>;
+    /// One file's page cache and memory mappings.
+    type Cache: Cache<Self>;
+}

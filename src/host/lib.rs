@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the engine in a process, for the tools and the tests.
+
+mod runtime;
+
+pub use runtime::{set_cpu, StdMutex, StdOnce, StdVec};
+
+use std::marker::PhantomData;
+use tpfs_engine::seam::{Cache, Disks, Host, Platform, Pm};
+
+/// The devices and surroundings that a program gives the engine.
+pub trait World: Sized + 'static {
+    /// How many CPUs the engine sees.
+    const CPUS: usize = 4;
+
+    /// See [`Platform::Pm`].
+    type Pm: Pm;
+    /// See [`Platform::Disks`].
+    type Disks: Disks<Std<Self>>;
+    /// See [`Platform::Host`].
+    type Host: Host<Std<Self>>;
+    /// See [`Platform::Cache`].
+    type Cache: Cache<Std<Self>>;
+
+    /// Whether a fallible allocation succeeds. Tests make some fail.
+    fn may_allocate() -> bool {
+        true
+    }
+}
+
+/// The platform made of the standard library and a [`World`].
+pub struct Std<W>(PhantomData<fn() -> W>);
+
+impl<W: World> Platform for Std<W> {
+    type Pm = W::Pm;
+    type Disks = W::Disks;
+    type Host = W::Host;
+    type Cache = W::Cache;
+}
