@@ -2,9 +2,13 @@
 
 //! Runs the engine in a process, for the tools and the tests.
 
+mod image;
 mod runtime;
+mod unmounted;
 
+pub use image::{ImageDisks, ImagePm};
 pub use runtime::{set_cpu, StdMutex, StdOnce, StdVec};
+pub use unmounted::{NoSpan, Offline, Uncached, Unmounted};
 
 use std::marker::PhantomData;
 use tpfs_engine::seam::{Cache, Disks, Host, Platform, Pm};

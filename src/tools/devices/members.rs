@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds a volume's disks by their labels, whatever their names are now.
+
+use super::{sysfs, Access, Identity, Medium};
+use crate::text::shown;
+use anyhow::{anyhow, Result};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+use tpfs_engine::format::{Device, DiskLabel, DisplayUuid, Member, Superblock};
+
+/// The disks of a volume.
+#[derive(Default)]
+pub struct Members {
+    pub present: Vec<(Device, Medium)>,
+    /// For each of the others, why nothing can stand for it.
+    pub absent: Vec<anyhow::Error>,
+}
+
+struct Candidate {
+    medium: Medium,
+    label: DiskLabel,
+}
+
+impl Members {
+    /// Admits the `named` disks, and searches for the rest.
+    pub fn find(pm: &Medium, superblock: &Superblock, named: &[PathBuf]) -> Result<Self> {
+        let mut members = Self::default();
+        for path in named {
+            let disk = Medium::open(path, Access::Peek)?;
+            let admitted = disk
+                .label()
+                .and_then(|it| superblock.admit(&it, disk.blocks()));
+            members.add(admitted.map_err(|it| disk.refuse(it))?, disk)?;
+        }
+
+        let mut wanted: Vec<(Device, Member)> = superblock.disks().collect();
+        wanted.retain(|(device, _)| members.get(*device).is_none());
+        if wanted.is_empty() {
+            return Ok(members);
+        }
+        let mut candidates = search(pm, superblock);
+        for (device, member) in wanted {
+            let claimants;
+            (claimants, candidates) = candidates
+                .into_iter()
+                .partition::<Vec<_>, _>(|it| it.label.member == member.uuid);
+            let mut refusal = None;
+            for Candidate { medium, label } in claimants {
+                match superblock.admit(&label, medium.blocks()) {
+                    Ok(_) => members.add(device, medium)?,
+                    Err(cause) => refusal = Some(medium.refuse(cause)),
+                }
+            }
+            if members.get(device).is_none() {
+                let (index, uuid) = (device.index(), DisplayUuid(member.uuid));
+                let cause = format!(
+                    "disk {index} (tier {}, UUID {uuid}) is missing",
+                    member.tier
+                );
+                members
+                    .absent
+                    .push(refusal.unwrap_or_else(|| pm.refuse(cause)));
+            }
+        }
+        Ok(members)
+    }
+
+    /// Fails unless every disk is present.
+    pub fn complete(mut self) -> Result<Self> {
+        self.absent.truncate(1);
+        self.absent.pop().map_or(Ok(self), Err)
+    }
+
+    fn get(&self, device: Device) -> Option<&Medium> {
+        let found = self.present.iter().find(|(it, _)| *it == device);
+        found.map(|(_, medium)| medium)
+    }
+
+    fn add(&mut self, device: Device, disk: Medium) -> Result<()> {
+        if let Some(twin) = self.get(device) {
+            let (index, first, second) = (device.index(), shown(&twin.path), shown(&disk.path));
+            return Err(anyhow!(
+                "disk {index} is doubled: {first} and {second} carry the same label; name only one"
+            ));
+        }
+        self.present.push((device, disk));
+        Ok(())
+    }
+}
+
+/// Finds the volume's labels: among block devices for a device, and beside it for an image.
+fn search(pm: &Medium, superblock: &Superblock) -> Vec<Candidate> {
+    let paths = match pm.identity {
+        Identity::Block(_) => {
+            let awake = sysfs::all()
+                .into_iter()
+                .filter(|&it| !sysfs::is_suspended(it));
+            awake.filter_map(sysfs::node).collect()
+        }
+        Identity::Image { .. } => files_beside(&pm.path),
+    };
+    let mut found: Vec<Candidate> = Vec::new();
+    for path in paths {
+        let Ok(medium) = Medium::open(&path, Access::Peek) else {
+            continue;
+        };
+        let is_new = found.iter().all(|it| it.medium.identity != medium.identity);
+        match medium.label() {
+            Ok(label) if is_new && label.volume == superblock.header.uuid => {
+                found.push(Candidate { medium, label });
+            }
+            _ => {}
+        }
+    }
+
+    // A mirror's legs and a multipath device's paths show the label of the device above them.
+    let labels: Vec<_> = found
+        .iter()
+        .map(|it| (it.medium.identity, it.label))
+        .collect();
+    found.retain(|it| match it.medium.identity {
+        Identity::Block(number) => !sysfs::holders(number)
+            .into_iter()
+            .any(|holder| labels.contains(&(Identity::Block(holder), it.label))),
+        Identity::Image { .. } => true,
+    });
+    found
+}
+
+fn files_beside(image: &Path) -> Vec<PathBuf> {
+    let directory = image.parent().filter(|it| !it.as_os_str().is_empty());
+    let entries = fs::read_dir(directory.unwrap_or(Path::new(".")));
+    let paths = entries.into_iter().flatten().flatten().map(|it| it.path());
+    let mut files: Vec<PathBuf> = paths.filter(|it| it.is_file()).collect();
+    files.sort_unstable();
+    files
+}
