@@ -3,15 +3,16 @@
 
 LINUX_SERIES=7.3
 
+[[ -z ${LINUX_SRC:-} ]] || LINUX_SRC=$(realpath -m "$LINUX_SRC")
+
 # Print what tells this source from any other.
 linux_source_identity() {
 	if [[ -z ${LINUX_SRC:-} ]]; then
 		echo "linux-source-$LINUX_SERIES"
 	elif [[ -f $LINUX_SRC ]]; then
-		stat --dereference --format '%s %Y' "$LINUX_SRC"
-		realpath "$LINUX_SRC"
+		stat --format '%n %s %Y' "$LINUX_SRC"
 	elif [[ -f $LINUX_SRC/Kconfig ]]; then
-		find -H "$LINUX_SRC" -name .git -prune -o -type f -printf '%P %s %T@\n' | LC_ALL=C sort
+		find "$LINUX_SRC" -name .git -prune -o -type f -printf '%P %s %T@\n' | LC_ALL=C sort
 	else
 		die "LINUX_SRC=$LINUX_SRC is neither a Linux source tree nor a tarball"
 	fi
@@ -19,7 +20,7 @@ linux_source_identity() {
 
 linux_source_dir() {
 	if [[ -f ${LINUX_SRC:-}/Kconfig ]]; then
-		realpath "$LINUX_SRC"
+		echo "$LINUX_SRC"
 	else
 		linux_source_identity | entry_dir linux-source
 	fi
