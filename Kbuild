@@ -14,7 +14,7 @@ ccflags-y := -I$(src)/include
 # The engine says no_std itself, for Cargo's sake, and Kbuild says it again.
 engine_metadata := $(obj)/libtpfs_engine.rmeta
 RUSTFLAGS_$(engine) := --crate-name tpfs_engine --emit=metadata=$(engine_metadata) \
-	-Aunused_attributes
+	-Aunused_attributes -Aclippy::duplicated_attributes
 
 RUSTFLAGS_$(module) := --extern tpfs_engine=$(engine_metadata)
 $(obj)/$(module): $(obj)/$(engine) $(obj)/$(bindings)
