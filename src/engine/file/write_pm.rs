@@ -156,7 +156,7 @@ impl<P: Platform> Draft<'_, P> {
         self.fill(extent, whole.start..new.start)?;
         self.fill(
             extent,
-            within(&(new.end..whole.end), &(0..self.file.size())),
+            within(&(0..self.file.size()), &(new.end..whole.end)),
         )
     }
 
