@@ -17,6 +17,7 @@ mod macros;
 
 pub mod abi;
 pub mod atomic;
+pub mod check;
 mod collections;
 mod devices;
 mod dir;

@@ -74,7 +74,7 @@ impl<R: Runtime> Directory<R> {
             .map(|(cookie, entry)| entry.dirent(*cookie))
     }
 
-    pub(super) fn find(&self, name: &[u8]) -> Option<Dirent<'_>> {
+    pub(crate) fn find(&self, name: &[u8]) -> Option<Dirent<'_>> {
         self.find_hashed(name, self.hash(name))
     }
 

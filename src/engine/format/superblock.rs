@@ -24,7 +24,8 @@ pub const RO_COMPAT_DATA_CHECKSUMS: u64 = 1 << 0;
 const KNOWN_RO_COMPAT: u64 = 0;
 const KNOWN_INCOMPAT: u64 = 0;
 
-const CHECKSUM_OFFSET: u64 = (SuperHeader::SIZE + MAX_DEVICES * RawMember::SIZE) as u64;
+/// The offset of the checksum in a superblock. It covers all before it.
+pub const CHECKSUM_OFFSET: u64 = (SuperHeader::SIZE + MAX_DEVICES * RawMember::SIZE) as u64;
 
 on_media! {
     /// The start of the superblock. The device table and a checksum follow it.

@@ -23,7 +23,7 @@ const SHARED_SLACK: u64 = 64;
 
 impl<P: Platform> Inode<P> {
     /// Emits the fewest records that add up to the inode. The caller holds all its locks.
-    pub(super) fn describe(
+    pub(crate) fn describe(
         &self,
         meta: &Meta<P>,
         emit: &mut dyn FnMut(&Record<'_>) -> Result,
@@ -74,7 +74,7 @@ impl<P: Platform> Inode<P> {
     }
 
     /// How many slots [`Inode::describe`] would fill. Exact for small inodes.
-    pub(super) fn live_slots(&self, meta: &Meta<P>) -> u64 {
+    pub(crate) fn live_slots(&self, meta: &Meta<P>) -> u64 {
         let slots = |record: Record<'_>| slots_for(record.shape().1);
         let xattr = |(name, value)| {
             slots(Record::Xattr {
@@ -186,7 +186,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Replaces the inode's log with the records that `describe` emits.
-    pub(super) fn replace_log(
+    pub(crate) fn replace_log(
         &self,
         inode: &Inode<P>,
         inline: bool,

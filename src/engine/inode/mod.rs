@@ -75,7 +75,7 @@ pub(crate) struct Meta<P: Platform> {
 }
 
 impl<P: Platform> Inode<P> {
-    fn new(state: State<P>, log: Log<P>) -> Self {
+    pub(crate) fn new(state: State<P>, log: Log<P>) -> Self {
         Self {
             log,
             state,
@@ -174,7 +174,7 @@ impl<P: Platform> Inode<P> {
 }
 
 impl<P: Platform> State<P> {
-    fn new(identity: Identity, life: InodeState, hash_seed: u64) -> Self {
+    pub(crate) fn new(identity: Identity, life: InodeState, hash_seed: u64) -> Self {
         let meta = Meta {
             life,
             attr: None,

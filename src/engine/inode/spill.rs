@@ -119,7 +119,7 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
-    fn spill_checksum(&self, ino: Ino, bytes: &[u8]) -> u32 {
+    pub(crate) fn spill_checksum(&self, ino: Ino, bytes: &[u8]) -> u32 {
         P::crc32c(P::crc32c(self.salt as u32, &ino.to_le_bytes()), bytes)
     }
 }

@@ -97,7 +97,7 @@ impl<P: Platform> Volume<P> {
         (addr.block() - self.layout.journal_data.start) as Index
     }
 
-    fn journal_superblock(&self) -> JournalSuperblock {
+    pub(crate) fn journal_superblock(&self) -> JournalSuperblock {
         let uuid = self.superblock.lock().header.uuid;
         JournalSuperblock::new::<P>(uuid, self.layout.journal_blocks())
     }

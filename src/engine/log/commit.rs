@@ -78,28 +78,34 @@ impl<P: Platform> Volume<P> {
     pub(crate) fn find_interrupted_transactions(&mut self) -> Result {
         let mut found = P::Vec::<Store>::default();
         for journal in (0..TRANSACTION_JOURNALS).map(Layout::transaction_offset) {
-            let payload = self.read_sealed(journal).map_err(|_| Damage::Transaction)?;
-            if payload == IDLE {
-                continue;
-            }
-            let first = found.len();
-            for place in store_offsets(journal).take(committed_stores(payload)) {
-                let mut bytes = [0; Store::SIZE];
-                self.pm.read(place, &mut bytes)?;
-                found.try_push(Store::decode(&bytes))?;
-            }
-            let in_data = |store: &Store| {
-                store.offset % 8 == 0 && self.layout.data.contains(&(store.offset / BLOCK_SIZE))
-            };
-            let stores = &found[first..];
-            if payload != commit_payload::<P>(stores, self.salt) || !stores.iter().all(in_data) {
-                return Err(Damage::Transaction.into());
-            }
+            self.read_transaction(journal, &mut found)?;
         }
         self.transactions
             .unfinished
             .store(!found.is_empty(), Release);
         self.transactions.interrupted = found;
+        Ok(())
+    }
+
+    /// Adds the committed stores of the journal at offset `journal`, if any, to `found`.
+    pub(crate) fn read_transaction(&self, journal: u64, found: &mut P::Vec<Store>) -> Result {
+        let payload = self.read_sealed(journal).map_err(|_| Damage::Transaction)?;
+        if payload == IDLE {
+            return Ok(());
+        }
+        let first = found.len();
+        for place in store_offsets(journal).take(committed_stores(payload)) {
+            let mut bytes = [0; Store::SIZE];
+            self.pm.read(place, &mut bytes)?;
+            found.try_push(Store::decode(&bytes))?;
+        }
+        let in_data = |store: &Store| {
+            store.offset % 8 == 0 && self.layout.data.contains(&(store.offset / BLOCK_SIZE))
+        };
+        let stores = &found[first..];
+        if payload != commit_payload::<P>(stores, self.salt) || !stores.iter().all(in_data) {
+            return Err(Damage::Transaction.into());
+        }
         Ok(())
     }
 

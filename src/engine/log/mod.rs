@@ -13,6 +13,7 @@ mod slots;
 mod tail;
 
 pub(crate) use commit::Transactions;
+pub(crate) use replay::NEAR_MISS_BITS;
 
 use crate::{
     atomic::{AtomicU32, AtomicU64, Relaxed},

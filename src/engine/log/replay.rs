@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// A word this close to the mark is the mark, damaged: by chance, one in 2^40 would be.
-const NEAR_MISS_BITS: u32 = 5;
+pub(crate) const NEAR_MISS_BITS: u32 = 5;
 
 impl<P: Platform> Log<P> {
     /// Hands each committed record of inode `ino` to `apply`, in order, and returns its log.

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The fixed areas of PM: superblocks, transaction journals and the data journal's headers.
+
+use super::{unless_out_of_memory, Problem, Report};
+use crate::{
+    format::{
+        Field, JournalSuperblock, Layout, SuperHeader, Superblock, BLOCK_SIZE, CHECKSUM_OFFSET,
+        TRANSACTION_JOURNALS,
+    },
+    seam::{Lock, Platform, Pm},
+    Result, Volume,
+};
+
+impl<P: Platform> Volume<P> {
+    pub(super) fn check_superblocks(&self, report: &mut Report<P>) -> Result {
+        let current = self.superblock.lock().clone();
+        let last = self.layout.pm_blocks - 1;
+        for (block, other) in [(0, last), (last, 0)] {
+            let problem = match Superblock::read_copy::<P>(&self.pm, block) {
+                Ok(copy) if copy == current || is_one_behind(&copy.header, &current.header) => None,
+                Ok(_) => Some(false),
+                Err(_) => Some(self.is_torn(block, other, &current.header).unwrap_or(false)),
+            };
+            if let Some(torn) = problem {
+                report.add(Problem::Superblock { block, torn })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the bad copy in `block` differs from the `good` one, in `other`, only where
+    /// consecutive versions of a superblock can.
+    fn is_torn(&self, block: u64, other: u64, good: &SuperHeader) -> Result<bool> {
+        let word = |block: u64, offset: u64| self.read_word(block * BLOCK_SIZE + offset);
+        let agree = |offsets: core::ops::Range<u64>, allow_zero: bool| {
+            offsets.step_by(8).all(|offset| match word(block, offset) {
+                Ok(0) if allow_zero => true,
+                found => found == word(other, offset),
+            })
+        };
+        // mkfs writes the last copy last, over zeros.
+        if good.sequence == 1 && block != 0 {
+            return Ok(agree(0..CHECKSUM_OFFSET + 8, true));
+        }
+
+        let mut bytes = [0; SuperHeader::SIZE];
+        self.pm.read(block * BLOCK_SIZE, &mut bytes)?;
+        let bad = SuperHeader::decode(&Field::get(&bytes));
+        // The name and the device table change only while the volume is open for writing.
+        let in_use = good.snapshot == 0;
+        let expected = SuperHeader {
+            sequence: bad.sequence,
+            epoch: bad.epoch,
+            snapshot: bad.snapshot,
+            label: if in_use { bad.label } else { good.label },
+            ..*good
+        };
+        Ok(bad == expected
+            && bad.sequence.abs_diff(good.sequence) <= 1
+            && bad.epoch.abs_diff(good.epoch) <= 1
+            && (in_use || agree(SuperHeader::SIZE as u64..CHECKSUM_OFFSET, false)))
+    }
+
+    pub(super) fn check_transactions(&mut self, report: &mut Report<P>) -> Result {
+        if unless_out_of_memory(self.find_interrupted_transactions())?.is_ok() {
+            return Ok(());
+        }
+        for index in 0..TRANSACTION_JOURNALS {
+            let read =
+                self.read_transaction(Layout::transaction_offset(index), &mut Default::default());
+            if unless_out_of_memory(read)?.is_err() {
+                report.add(Problem::Transaction(index))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_journal(&self, report: &mut Report<P>) -> Result {
+        if self.layout.journal_blocks() == 0 {
+            return Ok(());
+        }
+        let mut bytes = [0; JournalSuperblock::SIZE];
+        let read = self
+            .pm
+            .read(self.layout.journal_superblock * BLOCK_SIZE, &mut bytes);
+        let whole = read.is_ok() && bytes == self.journal_superblock().encode();
+        if !whole || self.damaged_journal_headers().next().is_some() {
+            report.add(Problem::Journal)?;
+        }
+        Ok(())
+    }
+
+    /// The offsets of the journal's damaged wear counts.
+    pub(super) fn damaged_journal_headers(&self) -> impl Iterator<Item = u64> + '_ {
+        (0..self.layout.journal_blocks())
+            .map(|index| self.layout.journal_header_offset(index))
+            .filter(|&offset| self.read_sealed(offset).is_err())
+    }
+}
+
+/// A crash between the writes of the two copies leaves that.
+fn is_one_behind(copy: &SuperHeader, current: &SuperHeader) -> bool {
+    copy.salt == current.salt && copy.sequence + 1 == current.sequence
+}

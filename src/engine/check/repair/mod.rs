@@ -1,0 +1,243 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Repair: check, mend the most basic kind of problem found, and check again.
+//!
+//! So each step may rely on all that earlier stages mend, and none keeps a report up to date. Each
+//! commits as any other change does, and the next check starts from the media alone, so repair can
+//! be interrupted anywhere.
+
+mod data;
+mod names;
+
+use super::{Loss, Observer, Problem, Report};
+use crate::{
+    atomic::Release,
+    file::Forget,
+    format::{
+        seal, Addr, Ino, InodePlace, InodeState, Layout, Record, Store, BLOCKS_PER_MAP_WORD,
+        BLOCK_SIZE, IDLE,
+    },
+    seam::{Fence, Lock, Platform, Pm},
+    space::Priority,
+    Error, Inode, Result, Volume,
+};
+
+/// A stage needs a second pass only where damage hid more damage. This bounds a repair that gets
+/// nowhere, as on media that does not keep what is written.
+const MAX_PASSES: usize = 64;
+
+/// What a repair may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Consent {
+    /// Stop at the first check that finds anything lost.
+    Lossless,
+    /// Give up what is beyond saving.
+    Anything,
+}
+
+/// The order of repair.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    FixedAreas,
+    EvidentStates,
+    /// Only once every directory that can be read has spoken for its inodes.
+    UnknownStates,
+    Logs,
+    Sharing,
+    Orphans,
+    Root,
+    Names,
+    Adoption,
+    Attributes,
+}
+
+impl Problem {
+    fn stage(&self) -> Stage {
+        match self {
+            Self::Superblock { .. }
+            | Self::Transaction(_)
+            | Self::Journal
+            | Self::MapWord(_)
+            | Self::InodePage { .. }
+            | Self::Snapshot => Stage::FixedAreas,
+            Self::State {
+                evident: Some(_), ..
+            } => Stage::EvidentStates,
+            Self::State { .. } => Stage::UnknownStates,
+            Self::Inode { .. } => Stage::Logs,
+            Self::Shared { .. } => Stage::Sharing,
+            Self::WantedOrphan(_) => Stage::Orphans,
+            Self::Root => Stage::Root,
+            Self::Name { .. } => Stage::Names,
+            Self::Unreachable(_) => Stage::Adoption,
+            Self::LinkCount { .. } | Self::Parent { .. } => Stage::Attributes,
+        }
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Repairs what `consent` allows, and returns the last check. A sound volume is not written.
+    ///
+    /// The volume must be fresh from [`Volume::new`], with all its disks, and is good for nothing
+    /// but [`Volume::into_media`] afterwards. It is left as if it had crashed.
+    pub fn repair(
+        &mut self,
+        consent: Consent,
+        observer: &mut impl Observer<P>,
+    ) -> Result<Report<P>> {
+        for _ in 0..MAX_PASSES {
+            let report = self.check(observer)?;
+            let refused =
+                consent == Consent::Lossless && report.problems.iter().any(Problem::is_lossy);
+            let stage = report.problems.iter().map(Problem::stage).min();
+            let Some(stage) = stage.filter(|_| !refused) else {
+                return Ok(report);
+            };
+            self.prepare(&report)?;
+            let mended = self.mend_stage(stage, &report, observer);
+            self.halt();
+            mended?;
+        }
+        self.check(observer)
+    }
+
+    /// Opens the volume for writing, with nothing free that the report has a use for.
+    fn prepare(&self, report: &Report<P>) -> Result {
+        let mut superblock = self.superblock.lock();
+        superblock.check_writable().map_err(|_| Error::ReadOnly)?;
+        superblock.header.snapshot = 0;
+        superblock.write::<P>(&self.pm);
+        drop(superblock);
+        self.finish_interrupted_transactions();
+
+        self.space
+            .devices()
+            .for_each(|device| self.space.fill(device));
+        let mut reached = Addr::pm(0);
+        for run in report.claims.iter().map(|claim| claim.run) {
+            let overlap = reached.bits().saturating_sub(run.addr.bits());
+            // This fails only for blocks of the journal, which were never free.
+            self.space.claim(run.skip(overlap.min(run.len)));
+            reached = reached.max(run.end());
+        }
+        self.inodes.reset();
+        for &(page, mask) in report.free_inodes.iter() {
+            self.add_free_inodes(page, mask)?;
+        }
+        self.writable.store(true, Release);
+        Ok(())
+    }
+
+    fn mend_stage(
+        &mut self,
+        stage: Stage,
+        report: &Report<P>,
+        observer: &mut impl Observer<P>,
+    ) -> Result {
+        let mut open = OpenInode(None);
+        let mut disputes = P::Vec::default();
+        if stage == Stage::Logs {
+            data::list_disputes(report, &mut disputes)?;
+        }
+        let mut previous = None;
+        for problem in report.problems.iter().filter(|it| it.stage() == stage) {
+            // Every name in an omitted page blames it.
+            if previous.replace(problem) == Some(problem) {
+                continue;
+            }
+            observer.repairing(report, problem);
+            match *problem {
+                Problem::State { ino, evident } => {
+                    self.set_state(ino, evident.unwrap_or(InodeState::Free))
+                }
+                Problem::Inode {
+                    ino,
+                    loss: Loss::All,
+                    ..
+                } => self.set_state(ino, InodeState::Free),
+                Problem::Inode { ino, .. } => self.rewrite_inode(report, ino, &disputes)?,
+                Problem::Shared { run, keeper, loser } => {
+                    self.separate(report, &mut open, run, keeper, loser)?
+                }
+                Problem::WantedOrphan(ino) => self.set_state(ino, InodeState::Live),
+                Problem::Root => self.replace_root()?,
+                Problem::Name { dir, cookie, .. } => {
+                    self.remove_name(open.get(self, dir)?, cookie)?
+                }
+                Problem::Unreachable(ino) => self.adopt(report, &mut open, ino)?,
+                Problem::LinkCount { ino, found, .. } => {
+                    self.edit_attr(open.get(self, ino)?, |attr| attr.links = found)?
+                }
+                Problem::Parent { ino, found, .. } => {
+                    self.edit_attr(open.get(self, ino)?, |attr| attr.parent = found)?
+                }
+                _ => self.mend_fixed_area(problem),
+            }
+        }
+        Ok(())
+    }
+
+    fn mend_fixed_area(&self, problem: &Problem) {
+        let store = |offset, payload| self.pm.write_word(offset, seal(offset, payload));
+        match *problem {
+            // If it was in mid-flight, the later stages see to what it left half done.
+            Problem::Transaction(index) => store(Layout::transaction_offset(index), IDLE),
+            Problem::Journal => {
+                let superblock = self.journal_superblock().encode();
+                self.pm
+                    .write(self.layout.journal_superblock * BLOCK_SIZE, &superblock);
+                self.damaged_journal_headers()
+                    .for_each(|offset| store(offset, 0));
+            }
+            Problem::MapWord(index) => {
+                store(Layout::map_word_offset(index), self.rebuild_map_word(index))
+            }
+            Problem::InodePage { page, .. } => {
+                let index = page / BLOCKS_PER_MAP_WORD;
+                let (offset, bit) = (
+                    Layout::map_word_offset(index),
+                    1 << (page % BLOCKS_PER_MAP_WORD),
+                );
+                let others = self.read_sealed(offset).unwrap_or(0) & !bit;
+                store(offset, others | self.rebuild_map_word(index));
+            }
+            // Preparing has rewritten both superblocks, without the snapshot.
+            _ => {}
+        }
+        self.pm.fence(Fence::Mark);
+    }
+
+    fn set_state(&self, ino: Ino, life: InodeState) {
+        self.commit(&[state_store(ino, life)]);
+    }
+
+    /// Commits a record, together with the store `also` if any, and applies it.
+    fn append(&self, inode: &Inode<P>, record: &Record<'_>, also: Option<Store>) -> Result {
+        let mark = inode.log.stage(self, record, Priority::Critical)?;
+        match also {
+            Some(also) => self.commit(&[mark, also]),
+            None => self.commit(&[mark]),
+        }
+        let meta = &mut *inode.state.meta.lock();
+        inode.state.apply(meta, record, &mut Forget)
+    }
+}
+
+fn state_store(ino: Ino, life: InodeState) -> Store {
+    let offset = InodePlace::of(ino).state();
+    let word = seal(offset, life as u64);
+    Store { offset, word }
+}
+
+/// The inode that was changed last. Problems come in runs, and its log may be long.
+struct OpenInode<P: Platform>(Option<Inode<P>>);
+
+impl<P: Platform> OpenInode<P> {
+    fn get(&mut self, volume: &Volume<P>, ino: Ino) -> Result<&Inode<P>> {
+        let inode = match self.0.take().filter(|it| it.ino() == ino) {
+            Some(inode) => inode,
+            None => volume.replay(ino, InodeState::Live)?,
+        };
+        Ok(self.0.insert(inode))
+    }
+}
