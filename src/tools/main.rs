@@ -4,6 +4,8 @@
 
 mod commands;
 mod devices;
+mod mounted;
+mod terminal;
 mod text;
 
 use clap::{CommandFactory, FromArgMatches};
@@ -26,10 +28,12 @@ fn main() -> ExitCode {
     if let Some(helper) = helper {
         program = format!("{helper}.tpfs");
         arguments.insert(1, helper.into());
-        definition = definition.mut_subcommand(helper, |it| {
-            let usage = it.clone().bin_name(&program).render_usage().to_string();
-            it.override_usage(usage.trim_start_matches("Usage: ").to_owned())
-        });
+        if let Some(mut alone) = Command::helper(helper) {
+            let usage = alone.render_usage().to_string();
+            let usage = usage.trim_start_matches("Usage: ").to_owned();
+            definition = definition
+                .mut_subcommand(helper, |it| it.display_name(&program).override_usage(usage));
+        }
     }
 
     let name = arguments.get(1).and_then(|it| it.to_str());

@@ -75,6 +75,11 @@ impl fmt::Display for Size {
     }
 }
 
+/// A number and a noun that agrees with it.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -4,7 +4,7 @@
 
 pub mod blank;
 pub mod members;
-mod signature;
+pub mod signature;
 pub mod speed;
 pub mod sysfs;
 
@@ -107,6 +107,14 @@ impl Medium {
     /// Another handle, which shares this one's claim on the device.
     pub fn share(&self) -> io::Result<File> {
         self.file.try_clone()
+    }
+
+    /// The number of a block device. The kernel cannot use an image.
+    pub fn device_number(&self) -> Result<Dev> {
+        match self.identity {
+            Identity::Block(number) => Ok(number),
+            Identity::Image { .. } => Err(self.refuse("is not a block device")),
+        }
     }
 
     /// Reads the superblock of a PM device.

@@ -56,9 +56,9 @@ const NEAR_START: &[(&str, u64, &[u8])] = &[
     ("a DOS partition table", 510, b"\x55\xaa"),
 ];
 
-/// Says what a device of at least 16 MiB holds, if it is anything well known.
+/// Says what a device holds, if it is anything well known.
 pub fn recognise(medium: &Medium) -> io::Result<Option<&'static str>> {
-    let below_end = |align: u64, back: u64| medium.bytes / align * align - back;
+    let below_end = |align: u64, back: u64| (medium.bytes / align * align).saturating_sub(back);
     let near_end: [(&str, u64, &[u8]); 3] = [
         ("a RAID member", below_end(4 * KIB, 8 * KIB), MD_MAGIC),
         ("a RAID member", below_end(64 * KIB, 64 * KIB), MD_MAGIC),
@@ -66,8 +66,8 @@ pub fn recognise(medium: &Medium) -> io::Result<Option<&'static str>> {
     ];
     for &(contents, offset, magic) in NEAR_START.iter().chain(&near_end) {
         let mut found = vec![0; magic.len()];
-        medium.file.read_exact_at(&mut found, offset)?;
-        if found == magic {
+        let len = medium.file.read_at(&mut found, offset)?;
+        if found[..len] == *magic {
             return Ok(Some(contents));
         }
     }

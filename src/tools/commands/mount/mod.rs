@@ -83,7 +83,7 @@ impl Mount {
     fn find_disks(&self, options: &Options) -> Result<Vec<PathBuf>> {
         let pm = Medium::open(&self.pmem, Access::Peek)?;
         // For a volume's own disk, the superblock's refusal is the more helpful one.
-        if !sysfs::has_dax(device_number(&pm)?) && pm.label().is_err() {
+        if !sysfs::has_dax(pm.device_number()?) && pm.label().is_err() {
             return Err(pm.refuse("does not support DAX"));
         }
         let mut members = Members::find(&pm, &pm.superblock()?, &options.disks)?;
@@ -95,7 +95,7 @@ impl Mount {
         let mut nodes = Vec::new();
         for (device, disk) in &members.present {
             // The kernel takes only short values, and the name that was typed may be long.
-            let node = sysfs::node(device_number(disk)?)
+            let node = sysfs::node(disk.device_number()?)
                 .filter(|node| Identity::of(node).is_ok_and(|it| it == disk.identity))
                 .unwrap_or_else(|| disk.path.clone());
             if self.verbose {
@@ -184,13 +184,6 @@ impl Mount {
             }
         }
         Ok(())
-    }
-}
-
-fn device_number(medium: &Medium) -> Result<rustix::fs::Dev> {
-    match medium.identity {
-        Identity::Block(number) => Ok(number),
-        Identity::Image { .. } => Err(medium.refuse("is not a block device")),
     }
 }
 

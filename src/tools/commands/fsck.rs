@@ -1,0 +1,249 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fsck.tpfs`
+
+use crate::{
+    devices::{members::Members, signature, Access, Medium},
+    terminal::Progress,
+    text::{counted, shown, About, Escaped, Size},
+};
+use anyhow::{Context, Result};
+use std::{
+    fmt,
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+use tpfs_engine::{
+    check::{Consent, Observer, Problem, Report},
+    format::{Device, Refusal, Superblock, BLOCK_SIZE},
+    Volume,
+};
+use tpfs_host::{ImageDisks, Offline, Unmounted};
+
+const SOUND: u8 = 0;
+const CORRECTED: u8 = 1;
+const UNCORRECTED: u8 = 4;
+
+/// Check a volume, and repair it
+///
+/// With neither -p nor -y it only checks; it never asks questions. A volume that crashed is not
+/// damaged, because mounting recovers it. Disks that are not named are found by their labels:
+/// among all block devices, or in the same directory if PMEM is an image file.
+///
+/// The exit status is 0 for a sound volume, 1 if damage was repaired, 4 if damage remains, 8 if
+/// the check could not run, and 16 for a usage error.
+#[derive(clap::Args)]
+#[command(args_override_self = true)]
+pub struct Fsck {
+    /// Check fully, and write nothing
+    #[arg(short = 'n', conflicts_with_all = ["preen", "yes"])]
+    dry_run: bool,
+    /// Repair only if nothing is lost, and pass over a cleanly unmounted volume
+    #[arg(short, visible_short_alias = 'a', conflicts_with = "yes")]
+    preen: bool,
+    /// Repair everything, naming each file that loses something
+    #[arg(short)]
+    yes: bool,
+    /// With -p, check even a cleanly unmounted volume
+    #[arg(short)]
+    force: bool,
+    /// Accepted for fsck(8); progress is shown on any terminal
+    #[arg(short = 'C', value_name = "FD", num_args = 0..=1)]
+    progress: Option<PathBuf>,
+    /// The volume's persistent memory, or an image of it
+    #[arg(required_unless_present = "progress")]
+    pmem: Option<PathBuf>,
+    /// Its disks
+    #[arg(value_name = "DISK")]
+    disks: Vec<PathBuf>,
+}
+
+impl Fsck {
+    pub fn run(self) -> Result<u8> {
+        // In "-C PMEM", what looks like the optional FD is the first device.
+        let stray = self
+            .progress
+            .iter()
+            .filter(|it| it.to_string_lossy().parse::<i32>().is_err());
+        let paths: Vec<PathBuf> = stray
+            .chain(&self.pmem)
+            .chain(&self.disks)
+            .cloned()
+            .collect();
+        let (pmem, disks) = paths.split_first().context("no device was named")?;
+
+        let access = if self.preen || self.yes {
+            Access::Write
+        } else {
+            Access::Read
+        };
+        let devices = Devices::claim(pmem, disks, access, !self.preen)?;
+        let mut narrator = Narrator {
+            pmem,
+            progress: Progress::new("Checking"),
+            repairs: 0,
+        };
+        if self.preen && !self.force && devices.is_clean()? {
+            narrator.conclude("clean; not checked without -f");
+            return Ok(SOUND);
+        }
+
+        let mut volume = devices.volume()?;
+        let report = match access {
+            Access::Write if self.yes => volume.repair(Consent::Anything, &mut narrator),
+            Access::Write => volume.repair(Consent::Lossless, &mut narrator),
+            _ => volume.check(&mut narrator),
+        };
+        volume.pm().sync().about(pmem)?;
+        let report = report.about(pmem)?;
+        for problem in report.problems() {
+            let note = problem.is_harmless().then_some("the next mount mends it");
+            narrator.tell(&report, problem, note);
+        }
+
+        if !report.is_sound() {
+            let count = counted(report.problems().len() as u64, "problem");
+            let advice = if self.yes {
+                "repair failed"
+            } else {
+                "fsck.tpfs -y repairs it"
+            };
+            narrator.conclude(format_args!("damaged, with {count}; {advice}"));
+            return Ok(UNCORRECTED);
+        }
+        let (inodes, used) = (
+            counted(report.inodes(), "inode"),
+            Size(report.used_blocks() * BLOCK_SIZE),
+        );
+        let state = match narrator.repairs {
+            0 if volume.with_superblock(|it| it.header.snapshot == 0) => {
+                "sound; the next mount recovers it".to_owned()
+            }
+            0 => "clean".to_owned(),
+            repairs => {
+                devices.close_cleanly()?;
+                format!("{} repaired", counted(repairs, "problem"))
+            }
+        };
+        narrator.conclude(format_args!("{state}; {inodes}, {used} used"));
+        Ok(if narrator.repairs > 0 {
+            CORRECTED
+        } else {
+            SOUND
+        })
+    }
+}
+
+/// The devices of a volume, which nobody can mount meanwhile.
+struct Devices {
+    pm: Medium,
+    disks: Vec<(Device, Medium)>,
+}
+
+impl Devices {
+    /// Unless `even_if_wiped`, PM must start with its magic.
+    fn claim(pmem: &Path, named: &[PathBuf], access: Access, even_if_wiped: bool) -> Result<Self> {
+        let pm = Medium::open(pmem, access)?;
+        let superblock = find_superblock(&pm, even_if_wiped)?;
+        if access == Access::Write {
+            superblock.check_writable().map_err(|it| pm.refuse(it))?;
+        }
+        let members = Members::find(&pm, &superblock, named)?.complete()?.present;
+        let disks = members
+            .iter()
+            .map(|(device, it)| Ok((*device, Medium::open(&it.path, access)?)));
+        let disks = disks.collect::<Result<_>>()?;
+        Ok(Self { pm, disks })
+    }
+
+    fn volume(&self) -> Result<Volume<Offline>> {
+        let mut disks = ImageDisks::default();
+        for (device, disk) in &self.disks {
+            disks.attach(*device, disk.share().about(&disk.path)?);
+        }
+        let media = Unmounted::media(self.pm.as_pm()?, disks);
+        Volume::new(media, &find_superblock(&self.pm, true)?).about(&self.pm.path)
+    }
+
+    /// Whether the volume was unmounted, and shows a mount no damage.
+    fn is_clean(&self) -> Result<bool> {
+        let mut volume = self.volume()?;
+        let header = volume.with_superblock(|it| it.header);
+        let is_current = |block| {
+            Superblock::read_copy::<Offline>(volume.pm(), block).is_ok_and(|it| it.header == header)
+        };
+        Ok(header.snapshot != 0
+            && [0, header.pm_blocks - 1].into_iter().all(is_current)
+            && volume.recover().is_ok()
+            && volume.damage_found() == 0
+            && volume.load(header.root).is_ok())
+    }
+
+    /// Does what a mount and an unmount would, so that the next mount need not scan.
+    fn close_cleanly(&self) -> Result<()> {
+        let (mut volume, path) = (self.volume()?, &self.pm.path);
+        volume.recover().about(path)?;
+        volume.start_writing().about(path)?;
+        volume.stop_writing();
+        volume.pm().sync().about(path)
+    }
+}
+
+/// Goes further than a mount would: to the last copy, whatever became of the first.
+fn find_superblock(pm: &Medium, even_if_wiped: bool) -> Result<Superblock> {
+    let image = pm.as_pm()?;
+    let refusal = match Superblock::read::<Offline>(&image) {
+        Ok(superblock) => return Ok(superblock),
+        Err(refusal) => refusal,
+    };
+    let is_worth_trying = match refusal {
+        Refusal::DamagedSuperblock => true,
+        // Another file system may have left the last block alone, and repair would destroy it.
+        Refusal::NotTpfs => match signature::recognise(pm) {
+            Ok(Some(contents)) => return Err(pm.refuse(format!("holds {contents}, not TPFS"))),
+            _ => even_if_wiped,
+        },
+        _ => false,
+    };
+    let last = is_worth_trying
+        .then(|| Superblock::read_copy::<Offline>(&image, pm.blocks().saturating_sub(1)));
+    last.and_then(Result::ok).ok_or_else(|| pm.refuse(refusal))
+}
+
+/// Says what is found and done. A repair must not stop because nobody listens, so it never fails.
+struct Narrator<'a> {
+    pmem: &'a Path,
+    progress: Progress,
+    repairs: u64,
+}
+
+impl Narrator<'_> {
+    fn tell(&mut self, report: &Report<Offline>, problem: &Problem, outcome: Option<&str>) {
+        let mut paths = Vec::new();
+        report.for_each_path(problem, |path| paths.push(Escaped(path).to_string()));
+        let subject = if paths.is_empty() {
+            String::new()
+        } else {
+            paths.join(" and ") + ": "
+        };
+        let outcome = outcome.map(|it| format!("; {it}")).unwrap_or_default();
+        self.progress.hide();
+        let _ = writeln!(io::stdout(), "{subject}{problem}{outcome}");
+    }
+
+    fn conclude(&mut self, verdict: impl fmt::Display) {
+        self.progress.hide();
+        let _ = writeln!(io::stdout(), "{}: {verdict}", shown(self.pmem));
+    }
+}
+
+impl Observer<Offline> for Narrator<'_> {
+    fn progress(&mut self, done: u64, total: u64) {
+        self.progress.update(done, total);
+    }
+
+    fn repairing(&mut self, report: &Report<Offline>, problem: &Problem) {
+        self.repairs += 1;
+        self.tell(report, problem, Some(problem.remedy()));
+    }
+}
