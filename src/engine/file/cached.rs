@@ -70,10 +70,7 @@ impl<P: Platform> Unsynced<P> {
         !self.is_empty() && self.map.range(blocks).next().is_some()
     }
 
-    /// Whether PM is set aside, as it is for any extent and after a write that failed.
-    pub(super) fn has_promise(&self) -> bool {
-        self.extents.load(Relaxed) > 0
-    }
+    
 
     /// Forgets `blocks`, which have been committed or dropped.
     pub(super) fn remove(&self, blocks: Range<u64>) {
@@ -159,6 +156,8 @@ struct Reservation<'a, P: Platform> {
     extents: SmallVec<P, Extent, 4>,
     /// The block after the last that the write has put in the cache.
     reached: u64,
+    /// The extents for which PM is set aside, until the first of them becomes the file's.
+    promised: u64,
 }
 
 impl<P: Platform> Reservation<'_, P> {
@@ -223,7 +222,7 @@ impl<P: Platform> Reservation<'_, P> {
     }
 
     /// Sets PM aside for the extents' records, so that committing them cannot fail.
-    fn promise_log_space(&self) -> Result {
+    fn promise_log_space(&mut self) -> Result {
         let (unsynced, space) = (&self.step.file.unsynced, &self.volume.space);
         let continues = |extent: &Extent| {
             let before = unsynced.map.get(extent.start.saturating_sub(1)).extent;
@@ -246,6 +245,7 @@ impl<P: Platform> Reservation<'_, P> {
                 .store(self.volume.flush_cursor(), Relaxed);
         }
         space.repromise(0, more(before));
+self.promised = added;
         Ok(())
     }
 
@@ -258,7 +258,8 @@ impl<P: Platform> Reservation<'_, P> {
             .iter_mut()
             .filter(|it| it.len > 0 && it.start < end)
         {
-            let part = extent.clip(0..end);
+            self.promised = 0;
+let part = extent.clip(0..end);
             unsynced
                 .devices
                 .fetch_or(DeviceSet::of(part.addr.device()).0, Relaxed);
@@ -272,8 +273,11 @@ impl<P: Platform> Reservation<'_, P> {
 impl<P: Platform> Drop for Reservation<'_, P> {
     fn drop(&mut self) {
         for extent in self.extents.iter().filter(|extent| extent.len > 0) {
-            self.volume.release_unsynced(self.step.file, extent);
-        }
+            self.volume.release_unsynced(self.step.file, extent); }
+if self.promised > 0 {
+let before = self.step.file.unsynced.extents.fetch_sub(self.promised, Relaxed);
+self.volume.space.repromise(promised_pages(before), promised_pages(before - self.promised));
+}
     }
 }
 
@@ -309,7 +313,7 @@ impl<P: Platform> Volume<P> {
             volume: self,
             step,
             extents,
-            reached: 0,
+            reached: 0, promised: 0,
         };
         for part in [&tail, &blocks].into_iter().filter(|part| !part.is_empty()) {
             if inode.cache().is_mapped() {

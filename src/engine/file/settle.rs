@@ -101,7 +101,7 @@ impl<P: Platform> Volume<P> {
 
     /// Drops the cached writes from block `first` on. The caller holds the whole file.
     pub(crate) fn discard_unsynced(&self, inode: &Inode<P>, file: &File<P>, first: u64) {
-        if !file.unsynced.has_promise() {
+        if file.unsynced.is_empty() {
             return;
         }
         for entry in file.unsynced.map.range(first..ALL_BLOCKS.end) {
