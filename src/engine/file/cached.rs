@@ -161,7 +161,8 @@ struct Reservation<'a, P: Platform> {
 }
 
 impl<P: Platform> Reservation<'_, P> {
-    fn reserve(&mut self, blocks: Range<u64>, tier: Tier) -> Result {
+    /// Reserves as many of `blocks` as the disks have room for, and returns the block after them.
+    fn reserve(&mut self, blocks: Range<u64>, tier: Tier) -> Result<u64> {
         let file = self.step.file;
         let before = blocks
             .start
@@ -176,7 +177,10 @@ impl<P: Platform> Reservation<'_, P> {
             let run = if unsynced.has_data() {
                 unsynced.run()
             } else {
-                let run = self.place(unsynced.blocks(), goal, tier)?;
+                let run = match self.place(unsynced.blocks(), goal, tier) {
+Err(Error::NoSpace) if next > blocks.start => break,
+run => run?,
+};
                 let (counter, stamp) = (self.step.counter, stamp_of(self.step.time));
                 let extent = Extent {
                     counter,
@@ -187,9 +191,7 @@ impl<P: Platform> Reservation<'_, P> {
                 pushed.inspect_err(|_| self.volume.release_unsynced(file, &extent))?;
                 run
             };
-            (next, goal) = (next + run.len, Some(run.end()));
-        }
-        Ok(())
+            (next, goal) = (next + run.len, Some(run.end())); } Ok(next)
     }
 
     /// Finds disk for some of `blocks`: the file's own where it is unwritten, and otherwise new.
@@ -246,6 +248,7 @@ impl<P: Platform> Reservation<'_, P> {
         }
         space.repromise(0, more(before));
 self.promised = added;
+self.volume.list_unsynced(self.step.inode);
         Ok(())
     }
 
@@ -298,11 +301,11 @@ impl<P: Platform> Volume<P> {
         if file.extents.is_full() || file.unsynced.map.is_full() {
             return Err(Error::TooBig);
         }
-        let blocks = blocks_of(bytes);
+        let mut blocks = blocks_of(bytes);
         // A partial last block that the write leaves behind is rewritten, to zero its end.
         let tail = file.size() / BLOCK_SIZE;
         let has_tail = file.size() % BLOCK_SIZE != 0 && file.locate(tail, 0).extent.has_data();
-        let tail = if has_tail && tail < blocks.start {
+        let mut tail = if has_tail && tail < blocks.start {
             tail..tail + 1
         } else {
             0..0
@@ -315,11 +318,11 @@ impl<P: Platform> Volume<P> {
             extents,
             reached: 0, promised: 0,
         };
-        for part in [&tail, &blocks].into_iter().filter(|part| !part.is_empty()) {
+        for part in [&mut tail, &mut blocks].into_iter().filter(|part| !part.is_empty()) {
             if inode.cache().is_mapped() {
                 inode.cache().unmap(part.clone(), Pins::Wait)?;
             }
-            reservation.reserve(part.clone(), tier)?;
+            part.end = reservation.reserve(part.clone(), tier)?;
             if part.start < file.unsynced.sealed.load(Relaxed) {
                 file.unsynced.late_writes.fetch_add(1, Relaxed);
             }
@@ -330,7 +333,7 @@ impl<P: Platform> Volume<P> {
         if !tail.is_empty() {
             self.cache_block(&mut reservation, tail.start, &mut bounce, source)?;
         }
-        let whole = bytes.start.div_ceil(BLOCK_SIZE)..bytes.end / BLOCK_SIZE;
+        let whole = bytes.start.div_ceil(BLOCK_SIZE)..blocks.end.min(bytes.end / BLOCK_SIZE);
         reservation.reached = blocks.start;
         while reservation.reached < blocks.end {
             let next = reservation.reached;

@@ -29,6 +29,8 @@ impl List {
     pub(crate) const HOT_ON_DISK: Self = Self(MAX_TIERS as u8 + 2);
     /// Inodes whose logs have outgrown the inode, by when.
     pub(crate) const UNTIDY: Self = Self(MAX_TIERS as u8 + 3);
+    /// Files whose cached writes have PM set aside, by since when.
+    pub(crate) const UNSYNCED: Self = Self(MAX_TIERS as u8 + 4);
 
     /// Files with data on `tier`, by average modification time.
     pub(crate) const fn cold(tier: Tier) -> Self {
@@ -243,6 +245,13 @@ impl<P: Platform> Volume<P> {
     pub(crate) fn list_log(&self, ino: Ino) {
         if self.temperature.is_tracking() {
             self.temperature.enlist(List::UNTIDY, self.stamp(), ino);
+        }
+    }
+
+    /// Lists a file that has just had PM set aside, if so much is that the movers may need it back.
+    pub(crate) fn list_unsynced(&self, inode: &Inode<P>) {
+        if self.space.promised() > self.pm_free_at(95) {
+            self.temperature.enlist_once(inode, List::UNSYNCED, self.stamp());
         }
     }
 
