@@ -20,9 +20,10 @@ impl<P: Platform> Volume<P> {
         while !self.journal.is_empty() {
             let before = self.journal.live.load(Relaxed);
             self.journal.blocks.lock().cursor = Some((0, 0));
-            while self.checkpoint_batch()? {}
+            let mut obstacle = Error::Busy;
+while self.checkpoint_batch(|error| obstacle = error)? {}
             if self.journal.live.load(Relaxed) >= before {
-                return Err(Error::Busy);
+                return Err(obstacle);
             }
         }
         Ok(())
@@ -35,7 +36,7 @@ impl<P: Platform> Volume<P> {
         }
         self.begin_checkpoint_if_due();
         let before = self.stats.get(Counter::CheckpointBlocks);
-        let continues = self.checkpoint_batch();
+        let continues = self.checkpoint_batch(drop);
         self.journal.busy.store(false, Release);
         Ok(continues? || self.stats.get(Counter::CheckpointBlocks) > before)
     }
@@ -59,8 +60,9 @@ impl<P: Platform> Volume<P> {
         }
     }
 
-    /// Writes the next batch home, and says whether the pass goes on.
-    fn checkpoint_batch(&self) -> Result<bool> {
+    /// Writes the next batch home, and says whether the pass goes on. A file that has to wait for
+    /// the next pass gives its reason to `skipped`.
+    fn checkpoint_batch(&self, mut skipped: impl FnMut(Error)) -> Result<bool> {
         let group = self.tunables.get(Tunable::GroupSize) / BLOCK_SIZE;
         let limit = group.min(self.layout.journal_blocks().div_ceil(8));
         let mut batch = Batch::new(self, Migration::Checkpoint, limit);
@@ -72,7 +74,8 @@ impl<P: Platform> Volume<P> {
                 Err(Error::Stale) => Ok(None),
                 inode => inode.and_then(|inode| batch.add_journalled(inode, first)),
             };
-            if reached.is_err() {
+            if let Err(error) = reached {
+skipped(error);
                 self.note_journal_owner(ino);
             }
             let next = reached

@@ -64,10 +64,11 @@ impl<P: Platform> Drop for Job<'_, P> {
             .iter()
             .for_each(|&run| volume.release(run));
         if self.kind != Migration::Checkpoint {
-            volume.list_all_tiers(inode);
-        } else if file.journalled(ALL_BLOCKS).next().is_some() {
-            volume.note_journal_owner(inode.ino());
-        }
+            return volume.list_all_tiers(inode); }
+let is_owner = || file.journalled(ALL_BLOCKS).next().is_some();
+// A write that has a journal block but has not committed must not be overlooked.
+let is_owner_once_quiet = || { let _locked = volume.lock_all_blocks(file); is_owner() };
+if is_owner() || is_owner_once_quiet() { volume.note_journal_owner(inode.ino()); }
     }
 }
 
@@ -158,8 +159,7 @@ impl<'a, P: Platform> Batch<'a, P> {
             }
         }
         let Some(span) = span.filter(|span| !span.is_empty()) else {
-            // A write that has a journal block but has not committed must not be overlooked.
-            drop(self.volume.lock_all_blocks(file));
+            
             return Ok(None);
         };
 
