@@ -268,11 +268,9 @@ impl<P: Platform> Volume<P> {
                 0 => blocks_of(&bytes),
                 _ => blocks_of(&(bytes.start.min(size)..bytes.end)),
             };
-            return step(
-                bytes,
-                self.lock_blocks(file, blocks, Access::Exclusive),
-                Some(eof),
-            );
+            let blocks = self.lock_blocks(file, blocks, Access::Exclusive);
+// Losing cached writes to an I/O error shrinks a file without the end-of-file word.
+if file.size() >= size { return step(bytes, blocks, Some(eof)); }
         }
     }
 }
