@@ -106,7 +106,11 @@ impl<P: Platform> Volume<P> {
         let [pm, dram, written] = [0, 1, 2].map(|index| totals[index].wrapping_sub(before[index]));
 
         let decay = |old: u64, new| (old - old.div_ceil(DECAY_SHARE)).saturating_add(new);
-        window.pm_reads = decay(window.pm_reads, pm);
+        // Reads that wait to come to PM count as its own. Otherwise cold data would keep them out
+        // for as long as the last writes take to decay.
+        let waiting = thresholds.flow() == Flow::FromDram && self.tunables.is_on(Tunable::ReverseMigration);
+        let reads = if waiting { pm.saturating_add(dram) } else { pm };
+        window.pm_reads = decay(window.pm_reads, reads);
         window.pm_writes = decay(window.pm_writes, written);
         thresholds
             .utilization
