@@ -112,6 +112,9 @@ impl<P: Platform> Volume<P> {
             change.commit(Priority::Critical)
         })?;
         dir.expect_garbage();
+        if inode.log.pages() > 0 {
+            inode.expect_garbage();
+        }
         self.review_log(dir);
         self.review_log(inode);
         Ok(())

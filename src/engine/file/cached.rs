@@ -70,8 +70,6 @@ impl<P: Platform> Unsynced<P> {
         !self.is_empty() && self.map.range(blocks).next().is_some()
     }
 
-    
-
     /// Forgets `blocks`, which have been committed or dropped.
     pub(super) fn remove(&self, blocks: Range<u64>) {
         let mut removed = 0;
@@ -178,9 +176,9 @@ impl<P: Platform> Reservation<'_, P> {
                 unsynced.run()
             } else {
                 let run = match self.place(unsynced.blocks(), goal, tier) {
-Err(Error::NoSpace) if next > blocks.start => break,
-run => run?,
-};
+                    Err(Error::NoSpace) if next > blocks.start => break,
+                    run => run?,
+                };
                 let (counter, stamp) = (self.step.counter, stamp_of(self.step.time));
                 let extent = Extent {
                     counter,
@@ -191,7 +189,9 @@ run => run?,
                 pushed.inspect_err(|_| self.volume.release_unsynced(file, &extent))?;
                 run
             };
-            (next, goal) = (next + run.len, Some(run.end())); } Ok(next)
+            (next, goal) = (next + run.len, Some(run.end()));
+        }
+        Ok(next)
     }
 
     /// Finds disk for some of `blocks`: the file's own where it is unwritten, and otherwise new.
@@ -247,8 +247,8 @@ run => run?,
                 .store(self.volume.flush_cursor(), Relaxed);
         }
         space.repromise(0, more(before));
-self.promised = added;
-self.volume.list_unsynced(self.step.inode);
+        self.promised = added;
+        self.volume.list_unsynced(self.step.inode);
         Ok(())
     }
 
@@ -262,7 +262,7 @@ self.volume.list_unsynced(self.step.inode);
             .filter(|it| it.len > 0 && it.start < end)
         {
             self.promised = 0;
-let part = extent.clip(0..end);
+            let part = extent.clip(0..end);
             unsynced
                 .devices
                 .fetch_or(DeviceSet::of(part.addr.device()).0, Relaxed);
@@ -276,11 +276,20 @@ let part = extent.clip(0..end);
 impl<P: Platform> Drop for Reservation<'_, P> {
     fn drop(&mut self) {
         for extent in self.extents.iter().filter(|extent| extent.len > 0) {
-            self.volume.release_unsynced(self.step.file, extent); }
-if self.promised > 0 {
-let before = self.step.file.unsynced.extents.fetch_sub(self.promised, Relaxed);
-self.volume.space.repromise(promised_pages(before), promised_pages(before - self.promised));
-}
+            self.volume.release_unsynced(self.step.file, extent);
+        }
+        if self.promised > 0 {
+            let before = self
+                .step
+                .file
+                .unsynced
+                .extents
+                .fetch_sub(self.promised, Relaxed);
+            self.volume.space.repromise(
+                promised_pages(before),
+                promised_pages(before - self.promised),
+            );
+        }
     }
 }
 
@@ -316,9 +325,13 @@ impl<P: Platform> Volume<P> {
             volume: self,
             step,
             extents,
-            reached: 0, promised: 0,
+            reached: 0,
+            promised: 0,
         };
-        for part in [&mut tail, &mut blocks].into_iter().filter(|part| !part.is_empty()) {
+        for part in [&mut tail, &mut blocks]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+        {
             if inode.cache().is_mapped() {
                 inode.cache().unmap(part.clone(), Pins::Wait)?;
             }

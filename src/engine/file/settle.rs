@@ -77,8 +77,9 @@ impl<P: Platform> Volume<P> {
         loop {
             self.check_writable()?;
             extents.truncate(0);
+            // This waits for memory, since an inode that is being evicted has no other chance.
             for entry in file.unsynced.map.range(0..end).take(MAX_RECORD_EXTENTS) {
-                extents.try_push(entry.extent)?;
+                extents.push(entry.extent);
             }
             let Some(last) = extents.last().map(Extent::end) else {
                 return Ok(());

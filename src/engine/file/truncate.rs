@@ -23,10 +23,10 @@ impl<P: Platform> Volume<P> {
         let _alone = self.lock_alone(file);
         self.check_writable()?;
         let grows = size > file.size();
-        let priority = if grows {
-            Priority::Metadata
-        } else {
-            Priority::Critical
+        let priority = match size {
+            _ if grows => Priority::Metadata,
+            0 => Priority::Critical,
+            _ => Priority::Trim,
         };
         let mut draft = Draft::new(self, inode, priority, stamp_of(attrs.ctime))?;
 
@@ -54,7 +54,8 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
-    /// Makes `bytes` a hole, keeping the size. Works on a full volume.
+    /// Makes `bytes` a hole, keeping the size. Works on a full volume, unless it has to zero part
+    /// of a block on a disk.
     pub fn punch_hole(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
         let file = inode.file()?;
         let bytes = within(&bytes, &(0..MAX_FILE_SIZE));
@@ -79,9 +80,18 @@ impl<P: Platform> Volume<P> {
             let head = bytes.start..bytes.end.min(whole.start * BLOCK_SIZE);
             let tail = whole.end * BLOCK_SIZE..bytes.end;
 
-            let mut draft = Draft::new(self, inode, Priority::Critical, stamp_of(time))?;
-            draft.zero_by_copy(within(&head, &(0..size)))?;
-            draft.zero_by_copy(within(&tail, &(0..size)))?;
+            let mut draft = Draft::new(self, inode, Priority::Trim, stamp_of(time))?;
+            for edge in [head, tail].map(|edge| within(&edge, &(0..size))) {
+                // The copy of a block in PM takes no more than it frees.
+                let in_pm = file.committed(edge.start / BLOCK_SIZE).extent.is_pm_data();
+                draft.priority = if in_pm {
+                    Priority::Trim
+                } else {
+                    Priority::Metadata
+                };
+                draft.zero_by_copy(edge)?;
+            }
+            draft.priority = Priority::Trim;
             if !whole.is_empty() {
                 draft.unmap(whole.clone())?;
                 draft.push(Extent::hole(whole.clone()))?;

@@ -269,8 +269,10 @@ impl<P: Platform> Volume<P> {
                 _ => blocks_of(&(bytes.start.min(size)..bytes.end)),
             };
             let blocks = self.lock_blocks(file, blocks, Access::Exclusive);
-// Losing cached writes to an I/O error shrinks a file without the end-of-file word.
-if file.size() >= size { return step(bytes, blocks, Some(eof)); }
+            // Losing cached writes to an I/O error shrinks a file without the end-of-file word.
+            if file.size() >= size {
+                return step(bytes, blocks, Some(eof));
+            }
         }
     }
 }

@@ -118,6 +118,10 @@ impl<P: Platform> Volume<P> {
 
     #[inline(never)]
     fn clean_if_mostly_dead(&self, inode: &Inode<P>) {
+        // A page out of the reserve goes back at once, or a few dozen deletions would use it up.
+        if self.space.check_pm_room(0, Priority::Metadata).is_err() {
+            let _ = self.tidy_log(inode);
+        }
         let shared = inode.file().is_ok_and(|file| file.is_shared());
         let slack = match shared {
             _ if self.is_pm_tight() => 0,

@@ -214,7 +214,10 @@ impl<P: Platform> Log<P> {
         priority: Priority,
     ) -> Result {
         let first = chain.pages.len();
-        chain.pages.try_reserve(count)?;
+        // Work that keeps a promise waits for memory rather than fail.
+        if priority != Priority::Critical {
+            chain.pages.try_reserve(count)?;
+        }
         for _ in 0..count {
             match volume.space.allocate_pm(Request::PAGE, priority) {
                 Ok(run) => chain.pages.push(run.addr.block()),

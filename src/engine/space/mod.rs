@@ -27,6 +27,8 @@ pub(crate) enum Priority {
     Data,
     /// What can be nowhere but in PM: inodes, logs and mapped data.
     Metadata,
+    /// Cutting part of a file away. That can lengthen its log for good, so it leaves some room.
+    Trim,
     /// Work that frees space or keeps a promise: deletion, migration, cleaning and writeback.
     Critical,
 }
@@ -60,7 +62,7 @@ pub(crate) struct Space<R: Runtime> {
     members: AtomicU32,
     /// Those that take new data.
     open: AtomicU32,
-    /// PM that only [`Priority::Critical`] may use, beside `promised`.
+    /// PM that is kept for [`Priority::Trim`] and [`Priority::Critical`], beside `promised`.
     critical_reserve: u64,
     /// PM that data leaves to metadata, when data has somewhere else to go.
     metadata_reserve: u64,
@@ -213,6 +215,7 @@ impl<R: Runtime> Space<R> {
         match priority {
             Priority::Data if self.has_open_disks() => critical() + self.metadata_reserve,
             Priority::Data | Priority::Metadata => critical(),
+            Priority::Trim => critical().saturating_sub(self.critical_reserve / 2),
             Priority::Critical => 0,
         }
     }
