@@ -168,6 +168,9 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Makes durable the writes to `devices` that began after `cursor` was taken and have ended.
+    ///
+    /// It tracks its caller so that the simulator can drop each caller's flush in turn.
+    #[track_caller]
     pub(crate) fn flush(&self, devices: DeviceSet, cursor: u32) -> Result {
         for device in devices.iter() {
             if let Err(error) = self.disks.flush(device) {

@@ -21,7 +21,7 @@ impl<P: Platform> Volume<P> {
             let before = self.journal.live.load(Relaxed);
             self.journal.blocks.lock().cursor = Some((0, 0));
             let mut obstacle = Error::Busy;
-while self.checkpoint_batch(|error| obstacle = error)? {}
+            while self.checkpoint_batch(|error| obstacle = error)? {}
             if self.journal.live.load(Relaxed) >= before {
                 return Err(obstacle);
             }
@@ -75,7 +75,7 @@ while self.checkpoint_batch(|error| obstacle = error)? {}
                 inode => inode.and_then(|inode| batch.add_journalled(inode, first)),
             };
             if let Err(error) = reached {
-skipped(error);
+                skipped(error);
                 self.note_journal_owner(ino);
             }
             let next = reached

@@ -64,11 +64,17 @@ impl<P: Platform> Drop for Job<'_, P> {
             .iter()
             .for_each(|&run| volume.release(run));
         if self.kind != Migration::Checkpoint {
-            return volume.list_all_tiers(inode); }
-let is_owner = || file.journalled(ALL_BLOCKS).next().is_some();
-// A write that has a journal block but has not committed must not be overlooked.
-let is_owner_once_quiet = || { let _locked = volume.lock_all_blocks(file); is_owner() };
-if is_owner() || is_owner_once_quiet() { volume.note_journal_owner(inode.ino()); }
+            return volume.list_all_tiers(inode);
+        }
+        let is_owner = || file.journalled(ALL_BLOCKS).next().is_some();
+        // A write that has a journal block but has not committed must not be overlooked.
+        let is_owner_once_quiet = || {
+            let _locked = volume.lock_all_blocks(file);
+            is_owner()
+        };
+        if is_owner() || is_owner_once_quiet() {
+            volume.note_journal_owner(inode.ino());
+        }
     }
 }
 
@@ -159,7 +165,6 @@ impl<'a, P: Platform> Batch<'a, P> {
             }
         }
         let Some(span) = span.filter(|span| !span.is_empty()) else {
-            
             return Ok(None);
         };
 

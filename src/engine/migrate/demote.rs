@@ -55,13 +55,16 @@ impl<P: Platform> Volume<P> {
         self.movers.leaving_pm.fetch_add(limit, Relaxed);
         let demoted = self.demote(0, limit);
         self.movers.leaving_pm.fetch_sub(limit, Relaxed);
-        Ok(demoted? || self.settle_oldest() || self.tidy_logs(u32::MAX) || self.demote_logs()?) }
+        Ok(demoted? || self.settle_oldest() || self.tidy_logs(u32::MAX) || self.demote_logs()?)
+    }
 
     /// Commits one file's cached writes, to get back the PM set aside for them. Says whether
     /// there was such a file.
     fn settle_oldest(&self) -> bool {
         // A failure is for the file's next fsync to report.
-        self.pop_listed(List::UNSYNCED).map(|(_, inode)| self.sync(&inode)).is_some()
+        self.pop_listed(List::UNSYNCED)
+            .map(|(_, inode)| self.sync(&inode))
+            .is_some()
     }
 
     /// A tier of disks that is over its threshold, and has a slower one with room.

@@ -251,7 +251,8 @@ impl<P: Platform> Volume<P> {
     /// Lists a file that has just had PM set aside, if so much is that the movers may need it back.
     pub(crate) fn list_unsynced(&self, inode: &Inode<P>) {
         if self.space.promised() > self.pm_free_at(95) {
-            self.temperature.enlist_once(inode, List::UNSYNCED, self.stamp());
+            self.temperature
+                .enlist_once(inode, List::UNSYNCED, self.stamp());
         }
     }
 

@@ -108,7 +108,8 @@ impl<P: Platform> Volume<P> {
         let decay = |old: u64, new| (old - old.div_ceil(DECAY_SHARE)).saturating_add(new);
         // Reads that wait to come to PM count as its own. Otherwise cold data would keep them out
         // for as long as the last writes take to decay.
-        let waiting = thresholds.flow() == Flow::FromDram && self.tunables.is_on(Tunable::ReverseMigration);
+        let waiting =
+            thresholds.flow() == Flow::FromDram && self.tunables.is_on(Tunable::ReverseMigration);
         let reads = if waiting { pm.saturating_add(dram) } else { pm };
         window.pm_reads = decay(window.pm_reads, reads);
         window.pm_writes = decay(window.pm_writes, written);

@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Operations on the contents of a file.
+
+use crate::{
+    model::Id,
+    observe::contents,
+    op::{How, Op},
+    rig::Rig,
+    world::{Inode, Machine, Platform},
+};
+use std::{ops::Range, sync::Arc};
+use tpfs_engine::{
+    format::{Kind, Tier, BLOCK_BYTES, BLOCK_SIZE},
+    seam::{Fence, Pm, Source},
+    AttrChange, Counter, Error, Fault, Mapping, Result, Write,
+};
+
+/// A program's buffer, which may be shorter than the write. A copy takes what it can, and faults.
+struct Buffer<'a>(&'a [u8]);
+
+impl Buffer<'_> {
+    fn copy(&mut self, len: usize, put: impl FnOnce(&[u8])) -> Result {
+        let (now, rest) = self.0.split_at(len.min(self.0.len()));
+        self.0 = rest;
+        put(now);
+        (now.len() == len).then_some(()).ok_or(Error::Fault)
+    }
+}
+
+impl Source<Platform> for Buffer<'_> {
+    fn copy_to_pm(&mut self, pm: &Machine, offset: u64, len: usize) -> Result {
+        self.copy(len, |bytes| pm.write(offset, bytes))
+    }
+
+    fn copy_to(&mut self, buffer: &mut [u8]) -> Result {
+        self.copy(buffer.len(), |bytes| {
+            buffer[..bytes.len()].copy_from_slice(bytes)
+        })
+    }
+}
+
+impl Rig {
+    pub(crate) fn use_file(&mut self, path: &str, op: Op) -> Result {
+        let is_file = |id: &Id| self.model.nodes[id].meta.kind == Kind::File;
+        let Some(id) = self.model.find(path).filter(is_file) else {
+            return Ok(());
+        };
+        let (inode, time, size) = (&*self.inode(path)?, self.now(), self.model.node(id).size());
+        let bytes_of = |block, blocks| block * BLOCK_SIZE..(block + blocks) * BLOCK_SIZE;
+        let indices =
+            |bytes: Range<u64>| bytes.start.min(size) as usize..bytes.end.min(size) as usize;
+        match op {
+            Op::Write(_, offset, len, how) => self.write(id, inode, Some(offset), len, how)?,
+            Op::Append(_, len, how) => self.write(id, inode, None, len, how)?,
+            Op::Read(_, direct) => {
+                let found = contents(&self.volume, inode, direct)?;
+                assert!(
+                    found == *self.model.node(id).data,
+                    "a read gave other bytes"
+                );
+            }
+            Op::Truncate(_, size) => {
+                self.change(
+                    path,
+                    AttrChange {
+                        size: Some(size),
+                        mtime: Some(time),
+                        ..Default::default()
+                    },
+                )?;
+                self.model.node(id).modify(time).resize(size as usize, 0);
+            }
+            Op::Allocate(_, offset, len, extend) => {
+                self.volume
+                    .preallocate(inode, offset..offset + len, extend, time)?;
+                let size = if extend { size.max(offset + len) } else { size };
+                self.model.node(id).modify(time).resize(size as usize, 0);
+            }
+            Op::Punch(_, offset, len) => {
+                self.volume.punch_hole(inode, offset..offset + len, time)?;
+                self.model.node(id).modify(time)[indices(offset..offset + len)].fill(0);
+            }
+            Op::Collapse(_, block, blocks) if bytes_of(block, blocks).end < size => {
+                self.volume
+                    .collapse_range(inode, bytes_of(block, blocks), time)?;
+                self.model
+                    .node(id)
+                    .modify(time)
+                    .drain(indices(bytes_of(block, blocks)));
+            }
+            Op::Insert(_, block, blocks) if block * BLOCK_SIZE < size => {
+                self.volume
+                    .insert_range(inode, bytes_of(block, blocks), time)?;
+                let zeros = bytes_of(0, blocks).map(|_| 0);
+                self.model
+                    .node(id)
+                    .modify(time)
+                    .splice(indices(bytes_of(block, 0)), zeros);
+            }
+            Op::Fsync(_) => self.fsync(id, inode)?,
+            Op::Load(_, offset) if offset < size => drop(self.fault(id, inode, offset, false)?),
+            Op::Store(_, offset) if offset < size => self.store(id, inode, offset)?,
+            Op::Migrate(_, tier) if self.volume.has_tier(tier) => self.migrate(inode, tier)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, id: Id, inode: &Inode, offset: Option<u64>, len: u64, how: How) -> Result {
+        let readable = if let How::FaultAfter(readable) = how {
+            readable.min(len)
+        } else {
+            len
+        };
+        let (bytes, time) = (self.fresh_bytes(readable as usize), self.now());
+        let mut write = Write::new(offset, len, time);
+        (write.sync, write.direct) = (how == How::Sync, how == How::Direct);
+        while write.remaining() > 0 {
+            let rest = &bytes[(len - write.remaining()) as usize..];
+            let cached_before = self.volume.counter(Counter::WriteDiskBytes);
+            let written = match self.volume.write(inode, &mut write, &mut Buffer(rest)) {
+                Err(Error::Fault) if readable < len => return Ok(()),
+                written => written?,
+            };
+            let node = self.model.node(id);
+            let expected = offset.map_or(node.size(), |it| it + (bytes.len() - rest.len()) as u64);
+            assert_eq!(written.start, expected, "where a write went");
+            if self.volume.counter(Counter::WriteDiskBytes) > cached_before {
+                node.will_cache(written.clone());
+            }
+            node.write(written.start, &rest[..written.count()], time);
+        }
+        if write.sync {
+            self.volume.sync(inode)?;
+        }
+        Ok(())
+    }
+
+    fn fsync(&mut self, id: Id, inode: &Inode) -> Result {
+        let synced = self.volume.fsync(inode);
+        if inode.cache().take_loss() {
+            return Err(Error::Io);
+        }
+        synced.map(|()| self.model.node(id).unsynced = None)
+    }
+
+    /// Maps the block at `offset` unless it is, and returns its place in PM.
+    fn fault(&self, id: Id, inode: &Inode, offset: u64, write: bool) -> Result<Option<u64>> {
+        let block = offset / BLOCK_SIZE;
+        let mapped = inode.cache().mappings().get(&block).copied();
+        if let Some(place) = mapped.filter(|place| place.is_some() || !write) {
+            return Ok(place);
+        }
+        let fault = Fault {
+            block,
+            huge: false,
+            write,
+            may_change: true,
+        };
+        self.volume.fault(inode, fault, |mapping| {
+            let place = match mapping {
+                Mapping::Pm(run) => Some(run.addr.block()),
+                Mapping::Hole => None,
+                Mapping::Small => panic!("a small fault was told to be smaller"),
+                Mapping::Copy(read) => {
+                    let mut copy = [0; BLOCK_BYTES];
+                    read(&mut copy)?;
+                    let expected = self.model.nodes[&id]
+                        .data
+                        .chunks(BLOCK_BYTES)
+                        .nth(block as usize);
+                    assert!(
+                        expected.is_some_and(|it| copy.starts_with(it)),
+                        "a copy differs"
+                    );
+                    return Ok(None);
+                }
+            };
+            inode.cache().mappings().insert(block, place);
+            Ok(place)
+        })?
+    }
+
+    fn store(&mut self, id: Id, inode: &Inode, offset: u64) -> Result {
+        let place = self
+            .fault(id, inode, offset, true)?
+            .expect("a store gets PM");
+        let byte = &mut Arc::make_mut(&mut self.model.node(id).data)[offset as usize];
+        *byte = !*byte;
+        self.machine
+            .write(place * BLOCK_SIZE + offset % BLOCK_SIZE, &[*byte]);
+        self.machine.fence(Fence::Body);
+        Ok(())
+    }
+
+    fn migrate(&self, inode: &Inode, tier: Tier) -> Result {
+        let pm_share = inode.blocks() * 100 / self.machine.blocks() + 1;
+        let may_be_refused = tier == 0 && pm_share >= self.volume.utilization_threshold();
+        let mut next = Some(0);
+        while let Some(block) = next {
+            next = match self.volume.migrate(inode, block, tier) {
+                Err(Error::NoSpace) if may_be_refused => return Ok(()),
+                next => next?,
+            };
+        }
+        let mut block = 0;
+        while let Some(extent) = self.volume.next_extent(inode, block)? {
+            assert_eq!(extent.tier, tier, "{extent:?} stayed behind");
+            block = extent.start + extent.run.len;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's tests.
+
+mod barriers;
+mod crashes;
+mod failures;
+mod files;
+mod full;
+mod journal;
+mod migrations;
+mod model;
+mod policy;
+mod repair;
+mod threads;
+
+use crate::{
+    op::{Op, Path},
+    rig::Rig,
+    Explorer,
+};
+use tpfs_engine::{format::Tier, Counter};
+
+const BLOCK: u64 = tpfs_engine::format::BLOCK_SIZE;
+const MIB: u64 = 1 << 20;
+
+/// A name made at run time.
+fn numbered(prefix: &str, number: impl std::fmt::Display) -> Path {
+    format!("{prefix}{number}").leak()
+}
+
+impl Rig {
+    /// How much `counter` grows while `work` runs.
+    fn counted(&mut self, counter: Counter, work: impl FnOnce(&mut Self)) -> u64 {
+        let before = self.volume.counter(counter);
+        work(self);
+        self.volume.counter(counter) - before
+    }
+
+    /// Crashes `ops` at every point, and checks that they did what `counter` counts.
+    fn crash_while(&mut self, counter: Counter, ops: &[Op]) {
+        self.machine.record();
+        let count = self.counted(counter, |rig| Explorer::new(4).crash(rig, ops));
+        assert!(count > 0, "{ops:?} did not add to {}", counter.name());
+        self.verify();
+    }
+
+    /// The tier of each of a file's extents.
+    fn tiers(&self, path: &str) -> Vec<Tier> {
+        let inode = self.inode(path).unwrap();
+        let next = |block| self.volume.next_extent(&inode, block).unwrap();
+        let extents = std::iter::successors(next(0), |it| next(it.start + it.run.len));
+        extents.map(|extent| extent.tier).collect()
+    }
+
+    /// The blocks in use on the device with this index.
+    fn used(&self, device: usize) -> u64 {
+        self.volume.device_usage().nth(device).unwrap().used_blocks
+    }
+}

@@ -1,0 +1,312 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Placement and migration on the simulated clock, with the default tunables.
+
+use super::{numbered, BLOCK, MIB};
+use crate::{
+    op::{How::*, Op, Op::*, Path},
+    rig::{Rig, Shape},
+};
+use tpfs_engine::{parse_size, Counter, MoverState, Tunable};
+
+/// 16 MiB of PM over 64 MiB of disk.
+const ROOMY: Shape = Shape {
+    pm: 4096,
+    journal: 64,
+    disks: &[(16384, 1)],
+};
+
+fn with_file() -> Rig {
+    let mut rig = Rig::new(ROOMY, 0);
+    rig.run(&[Create("a")]);
+    rig
+}
+
+impl Rig {
+    fn assert_placed(&mut self, op: Op, reason: Counter) {
+        assert_eq!(
+            self.counted(reason, |rig| rig.run(&[op])),
+            1,
+            "{op:?} as {reason:?}"
+        );
+    }
+
+    fn prediction(&self, path: &str) -> tpfs_engine::Prediction {
+        self.volume.prediction(&self.inode(path).unwrap()).unwrap()
+    }
+
+    /// Writes `count` files of `len` bytes to PM, a second apart, with the movers held back.
+    fn write_files(&mut self, count: usize, len: u64) -> Vec<Path> {
+        let files: Vec<_> = (0..count).map(|index| numbered("f", index)).collect();
+        for &file in &files {
+            self.volume.host().advance(tpfs_engine::format::SECOND);
+            self.run(&[Create(file), Append(file, len, Sync)]);
+        }
+        files
+    }
+
+    /// Repeats `load` once a second.
+    fn sustain(&mut self, seconds: usize, load: &[Op]) {
+        self.run(&[load, &[Background(1)]].concat().repeat(seconds));
+    }
+
+    fn dataflow_blocks(&self) -> [u64; 2] {
+        [Counter::ReadBlocks, Counter::ReverseBlocks].map(|it| self.volume.counter(it))
+    }
+}
+
+#[test]
+fn only_large_asynchronous_writes_go_to_disk() {
+    let mut rig = with_file();
+    (0..3).for_each(|_| rig.assert_placed(Append("a", MIB, Plain), Counter::PlacedSync));
+    rig.assert_placed(Append("a", MIB, Plain), Counter::PlacedLargeAsync);
+    assert_eq!(rig.tiers("a").last(), Some(&1));
+    rig.assert_placed(Append("a", BLOCK, Plain), Counter::PlacedSmall);
+    rig.assert_placed(Append("a", MIB, Sync), Counter::PlacedSync);
+    assert_eq!(rig.tiers("a").last(), Some(&0));
+    rig.run(&[Pin("a", Some(1))]);
+    rig.assert_placed(Append("a", BLOCK, Sync), Counter::PlacedPinned);
+    assert_eq!(rig.tiers("a").last(), Some(&1));
+    rig.verify();
+}
+
+#[test]
+fn synchronicity_follows_the_last_interval_between_fsyncs() {
+    let mut rig = with_file();
+    rig.run(&[Append("a", 1023 * BLOCK, Plain), Fsync("a")]);
+    assert!(rig.prediction("a").synchronous);
+    rig.run(&[Append("a", 1024 * BLOCK, Plain), Fsync("a")]);
+    assert!(!rig.prediction("a").synchronous);
+    rig.run(&[Append("a", BLOCK, Plain), Fsync("a")]);
+    assert!(rig.prediction("a").synchronous);
+    let scores = [
+        Counter::SyncRight,
+        Counter::SyncWrong,
+        Counter::AsyncRight,
+        Counter::AsyncWrong,
+    ];
+    assert_eq!(scores.map(|it| rig.volume.counter(it)), [1023, 0, 1024, 1]);
+}
+
+#[test]
+fn writes_become_large_by_repeating() {
+    for write in [
+        Append("a", 16 * BLOCK, Plain),
+        Write("a", 0, 16 * BLOCK, Plain),
+    ] {
+        let mut rig = with_file();
+        (0..5).for_each(|_| rig.assert_placed(write, Counter::PlacedSmall));
+        rig.assert_placed(write, Counter::PlacedSync);
+        assert!(rig.prediction("a").large_writes);
+        rig.assert_placed(Write("a", 8 * MIB, 16 * BLOCK, Plain), Counter::PlacedSmall);
+    }
+}
+
+#[test]
+fn a_file_read_more_than_twice_over_is_read_dominated() {
+    let mut rig = with_file();
+    rig.run(&[
+        Append("a", 8 * BLOCK, Plain),
+        Read("a", false),
+        Read("a", false),
+    ]);
+    assert!(!rig.prediction("a").read_dominated);
+    rig.run(&[Read("a", false)]);
+    assert!(rig.prediction("a").read_dominated);
+    rig.run(&[Append("a", 1, Plain)]);
+    assert!(!rig.prediction("a").read_dominated);
+}
+
+#[test]
+fn writing_lowers_the_utilization_threshold_and_reading_raises_it() {
+    let mut rig = Rig::new(ROOMY, 0);
+    rig.tune(Tunable::ReadMigration, "off");
+    assert_eq!(rig.volume.utilization_threshold(), 70);
+    let files = rig.write_files(40, 64 * BLOCK);
+    rig.run(&[Remount(true)]);
+
+    rig.sustain(10, &[Read(files[0], false)]);
+    assert_eq!(rig.volume.utilization_threshold(), 90);
+    assert_eq!(
+        (
+            rig.volume.counter(Counter::UtilizationTriggers),
+            rig.used(1)
+        ),
+        (0, 0)
+    );
+
+    rig.sustain(30, &[Write(files[39], 0, 64 * BLOCK, Sync)]);
+    assert_eq!(rig.volume.utilization_threshold(), 50);
+    assert!(rig.volume.counter(Counter::UtilizationTriggers) > 0);
+    assert!(rig.used(0) <= ROOMY.pm / 2);
+    assert_eq!(rig.volume.mover_state(), MoverState::Idle);
+}
+
+#[test]
+fn the_coldest_files_leave_first_even_if_untouched_since_mount() {
+    for remount in [false, true] {
+        let mut rig = Rig::new(ROOMY, 0);
+        let mut files = rig.write_files(48, 64 * BLOCK);
+        rig.volume.host().advance(tpfs_engine::format::SECOND);
+        rig.run(&[Write(files[0], 0, 64 * BLOCK, Sync)]);
+        files.rotate_left(1);
+        if remount {
+            rig.run(&[Remount(true)]);
+        }
+        rig.run(&[Background(60)]);
+        let places: Vec<_> = files.iter().map(|file| rig.tiers(file)[0]).collect();
+        assert!(
+            places.is_sorted_by(|older, newer| older >= newer),
+            "{places:?}"
+        );
+        assert_eq!((places[0], places[47]), (1, 0));
+    }
+}
+
+#[test]
+fn a_file_in_use_loses_only_its_colder_part() {
+    let mut rig = with_file();
+    rig.run(&[
+        Append("a", 2 * MIB, Sync),
+        Background(20),
+        Append("a", 2 * MIB, Sync),
+    ]);
+    rig.run(&[Tune(Tunable::MaxUtilization, "20"), Background(1)]);
+    let tiers = rig.tiers("a");
+    assert_eq!((tiers[0], tiers[tiers.len() - 1]), (1, 0), "{tiers:?}");
+}
+
+#[test]
+fn dataflow_needs_an_imbalance_that_lasts() {
+    let mut rig = Rig::new(ROOMY, 0);
+    let files = rig.write_files(2, MIB);
+    let (in_pm, on_disk) = (Read(files[0], false), Read(files[1], false));
+    rig.run(&[Migrate(files[1], 1)]);
+    rig.sustain(10, &[in_pm, on_disk]);
+    for _ in 0..3 {
+        rig.sustain(3, &[in_pm, in_pm]);
+        rig.sustain(3, &[on_disk, on_disk]);
+    }
+    assert_eq!(rig.volume.counter(Counter::DataflowTriggers), 0);
+    assert_eq!(rig.dataflow_blocks(), [0, 0]);
+    rig.sustain(5, &[on_disk, on_disk]);
+    assert_eq!(rig.dataflow_blocks(), [0, 256]);
+}
+
+#[test]
+fn a_steady_load_of_reads_settles() {
+    for (count, tier) in [(1, 0), (1, 1), (6, 0), (6, 1)] {
+        let mut rig = Rig::new(ROOMY, 0);
+        let files = rig.write_files(count, MIB);
+        files
+            .iter()
+            .for_each(|file| rig.run(&[Migrate(file, tier)]));
+        let load: Vec<_> = files.iter().map(|file| Read(file, false)).collect();
+        rig.sustain(20, &load);
+        let moved = rig.dataflow_blocks();
+        assert!(moved[usize::from(tier)] > 0, "{count} files on tier {tier}");
+        rig.sustain(30, &load);
+        assert_eq!(rig.dataflow_blocks(), moved, "{count} files on tier {tier}");
+    }
+}
+
+#[test]
+fn cold_data_reaches_the_last_of_sixteen_disks_in_four_tiers() {
+    let disks = Vec::from_iter((0..16).map(|index| (512, 1 + index / 4))).leak();
+    let mut rig = Rig::new(
+        Shape {
+            disks,
+            ..Shape::TINY
+        },
+        0,
+    );
+    for index in 0..200 {
+        rig.run(&[
+            Create(numbered("f", index)),
+            Append(numbered("f", index), 32 * BLOCK, Sync),
+            Background(5),
+        ]);
+    }
+    assert_eq!((rig.tiers("f0"), rig.tiers("f199")), (vec![4], vec![0]));
+    let used: Vec<_> = (1..=16).map(|disk| rig.used(disk)).collect();
+    assert!(
+        used.iter().filter(|&&blocks| blocks > 0).count() >= 12,
+        "{used:?}"
+    );
+    rig.sustain(10, &[Read("f0", false); 16]);
+    assert!(rig.tiers("f0").iter().all(|&tier| tier == 0));
+    rig.verify();
+    rig.empty();
+}
+
+#[test]
+fn a_cold_small_file_costs_at_most_512_bytes_of_pm() {
+    const FILES: u64 = 2000;
+    let mut rig = Rig::new(ROOMY, 0);
+    for file in (0..FILES).map(|index| numbered("a-typical-name-", index)) {
+        rig.run(&[
+            Create(file),
+            Append(file, 700, Plain),
+            Append(file, 900, Plain),
+            SetAttr(file, 0o644),
+            Append(file, 9, Plain),
+        ]);
+    }
+    rig.run(&[Tune(Tunable::MaxUtilization, "1"), Background(60)]);
+    let cost = rig.used(0) * BLOCK / FILES;
+    println!("a cold small file costs {cost} bytes of PM");
+    assert!(cost <= 512);
+    rig.verify();
+}
+
+#[test]
+fn endless_rewriting_takes_bounded_space() {
+    let mut rig = with_file();
+    let round = [
+        Write("a", 5, 100, Sync),
+        SetAttr("a", 0),
+        Create("b"),
+        Rename("b", "c"),
+        Remove("c"),
+    ];
+    for _ in 0..5000 {
+        rig.run(&round);
+        assert!(rig.used(0) <= 16);
+    }
+    assert!(rig.volume.counter(Counter::LogsCleaned) > 20);
+    rig.verify();
+}
+
+#[test]
+fn tunables_take_only_their_ranges() {
+    for &tunable in Tunable::ALL {
+        let default = tunable.default_setting();
+        assert_eq!(tunable.parse(&format!("{default}\n")), Ok(default));
+        assert_eq!(Tunable::from_name(tunable.name()), Some(tunable));
+        for bad in ["", "-1", "x", "1é", "99999999999999999999", "9999999P"] {
+            assert!(tunable
+                .parse(bad)
+                .unwrap_err()
+                .to_string()
+                .starts_with(tunable.name()));
+        }
+    }
+    let refusal = |tunable: Tunable, text| tunable.parse(text).unwrap_err().to_string();
+    assert_eq!(
+        refusal(Tunable::MaxUtilization, "96"),
+        "max_utilization must be a number from 1 to 95"
+    );
+    assert_eq!(
+        refusal(Tunable::GroupSize, "4095"),
+        "group_size must be a size from 4K to 256M"
+    );
+    assert_eq!(
+        refusal(Tunable::RangeLock, "spin"),
+        "range_lock must be one of atomic, interval, inode"
+    );
+    assert_eq!(
+        ["16M", "16m", "16MB", "16 MiB"].map(parse_size),
+        [Some(16 * MIB); 4]
+    );
+    assert_eq!(["M", "16Q", "16bb", "1.5M"].map(parse_size), [None; 4]);
+}

@@ -1,0 +1,284 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A page cache that takes every liberty that the seam allows.
+//!
+//! Its folios hold several blocks, it reads ahead over blocks that nobody has locked, it writes
+//! back and evicts unasked, and it fills fresh folios with poison.
+
+use super::{lock, Inode, Platform, Volume};
+use std::{
+    collections::BTreeMap,
+    ops::{Deref, DerefMut, Range},
+    sync::{Mutex, MutexGuard},
+};
+use tpfs_engine::{
+    format::{BLOCK_BYTES, BLOCK_SIZE},
+    seam::{self, CacheSpan, Disks, Host, Pins},
+    Error, Result,
+};
+
+const FOLIO_BLOCKS: u64 = 4;
+const POISON: u8 = 0x6b;
+
+/// One call in this many finds that memory pressure came first.
+const RECLAIM_ODDS: u64 = 8;
+
+struct Folio {
+    blocks: Range<u64>,
+    bytes: Vec<u8>,
+    dirty: bool,
+}
+
+impl Folio {
+    fn new(blocks: Range<u64>, filler: u8) -> Self {
+        let bytes = vec![filler; blocks.clone().count() * BLOCK_BYTES];
+        Self {
+            blocks,
+            bytes,
+            dirty: false,
+        }
+    }
+
+    fn bytes_of(&self, blocks: &Range<u64>) -> Range<usize> {
+        let offset = |block| (block - self.blocks.start) as usize * BLOCK_BYTES;
+        offset(blocks.start)..offset(blocks.end)
+    }
+}
+
+#[derive(Default)]
+struct Folios {
+    /// By the block after their last.
+    by_end: BTreeMap<u64, Folio>,
+    writeback_failed: bool,
+    /// Whether the next fsync must report a loss.
+    lost: bool,
+}
+
+impl Folios {
+    fn first_in(&self, blocks: &Range<u64>) -> Option<&Folio> {
+        let (_, folio) = self.by_end.range(blocks.start + 1..).next()?;
+        (folio.blocks.start < blocks.end && !blocks.is_empty()).then_some(folio)
+    }
+
+    /// Reads the absent blocks of the aligned group that holds `block`.
+    fn fill_group(&mut self, volume: &Volume, inode: &Inode, block: u64) -> Result {
+        let mut rest = block - block % FOLIO_BLOCKS..(block + 1).next_multiple_of(FOLIO_BLOCKS);
+        while !rest.is_empty() {
+            let present = self
+                .first_in(&rest)
+                .map_or(rest.end..rest.end, |it| it.blocks.clone());
+            if rest.start < present.start {
+                let mut folio = Folio::new(rest.start..present.start, 0);
+                for (block, bytes) in (rest.start..).zip(folio.bytes.chunks_mut(BLOCK_BYTES)) {
+                    if self.writeback_failed && inode.unsynced_run(block).1.is_some() {
+                        return Err(Error::Io);
+                    }
+                    if let (_, Some(addr)) = inode.disk_run(block) {
+                        volume.disks().read(addr, bytes)?;
+                    }
+                }
+                self.by_end.insert(present.start, folio);
+            }
+            rest.start = present.end;
+        }
+        Ok(())
+    }
+
+    fn write_back(&mut self, volume: &Volume, inode: &Inode, blocks: Range<u64>) {
+        let folios = self.by_end.range_mut(blocks.start + 1..).map(|it| it.1);
+        for folio in folios.filter(|folio| folio.dirty && folio.blocks.start < blocks.end) {
+            folio.dirty = false;
+            for (block, bytes) in folio.blocks.clone().zip(folio.bytes.chunks(BLOCK_BYTES)) {
+                if let (_, Some(addr)) = inode.unsynced_run(block) {
+                    self.writeback_failed |= volume.disks().write(addr, bytes).is_err();
+                }
+            }
+        }
+    }
+
+    fn reclaim_by_chance(&mut self, volume: &Volume, inode: &Inode) {
+        let random = volume.host().random();
+        let victim = (random / RECLAIM_ODDS) as usize % self.by_end.len().max(1);
+        if let Some(&end) = self
+            .by_end
+            .keys()
+            .nth(victim)
+            .filter(|_| random % RECLAIM_ODDS == 0)
+        {
+            self.write_back(volume, inode, end - 1..end);
+            self.by_end.remove(&end);
+        }
+    }
+}
+
+/// Leads from a mapped file block to its PM block, or to nothing for the zero page.
+type Mappings = BTreeMap<u64, Option<u64>>;
+
+#[derive(Default)]
+pub struct Cache {
+    folios: Mutex<Folios>,
+    mappings: Mutex<Mappings>,
+}
+
+impl Cache {
+    pub fn mappings(&self) -> MutexGuard<'_, Mappings> {
+        lock(&self.mappings)
+    }
+
+    /// Writes everything back and drops it, as memory pressure would.
+    pub fn reclaim(&self, volume: &Volume, inode: &Inode) {
+        let mut folios = lock(&self.folios);
+        folios.write_back(volume, inode, 0..u64::MAX);
+        folios.by_end.clear();
+    }
+
+    /// Whether cached writes have been lost since the last call.
+    pub fn take_loss(&self) -> bool {
+        std::mem::take(&mut lock(&self.folios).lost)
+    }
+}
+
+impl seam::Cache<Platform> for Cache {
+    type Span<'a> = Span<'a>;
+
+    fn read(
+        &self,
+        volume: &Volume,
+        inode: &Inode,
+        mut offset: u64,
+        mut buffer: &mut [u8],
+    ) -> Result {
+        let mut folios = lock(&self.folios);
+        folios.reclaim_by_chance(volume, inode);
+        while !buffer.is_empty() {
+            let block = offset / BLOCK_SIZE;
+            if folios.first_in(&(block..block + 1)).is_none() {
+                folios.fill_group(volume, inode, block)?;
+                // Nobody hears of a readahead that fails.
+                let _ = folios.fill_group(volume, inode, block + FOLIO_BLOCKS);
+            }
+            let folio = folios.first_in(&(block..block + 1)).expect("just filled");
+            let bytes = &folio.bytes[(offset - folio.blocks.start * BLOCK_SIZE) as usize..];
+            let (now, rest) = buffer.split_at_mut(buffer.len().min(bytes.len()));
+            now.copy_from_slice(&bytes[..now.len()]);
+            (offset, buffer) = (offset + now.len() as u64, rest);
+        }
+        Ok(())
+    }
+
+    fn lock(&self, volume: &Volume, inode: &Inode, blocks: Range<u64>) -> Result<Span<'_>> {
+        let mut folios = lock(&self.folios);
+        folios.reclaim_by_chance(volume, inode);
+        let next = folios
+            .first_in(&blocks)
+            .map_or(blocks.end, |it| it.blocks.start);
+        if next <= blocks.start {
+            return Ok(Span::cached(folios, blocks).expect("just found"));
+        }
+        let blocks = blocks.start..next.min((blocks.start + 1).next_multiple_of(FOLIO_BLOCKS));
+        let folio = Some(Folio::new(blocks.clone(), POISON));
+        Ok(Span {
+            folios,
+            folio,
+            blocks,
+            fresh: true,
+        })
+    }
+
+    fn find(&self, blocks: Range<u64>) -> Option<Span<'_>> {
+        Span::cached(lock(&self.folios), blocks)
+    }
+
+    fn write_back(&self, volume: &Volume, inode: &Inode, blocks: Range<u64>) -> Result {
+        let mut folios = lock(&self.folios);
+        folios.write_back(volume, inode, blocks);
+        (!folios.writeback_failed).then_some(()).ok_or(Error::Io)
+    }
+
+    fn discard(&self, blocks: Range<u64>) {
+        let straddles =
+            |folio: &Folio| folio.blocks.start < blocks.start || folio.blocks.end > blocks.end;
+        lock(&self.folios)
+            .by_end
+            .retain(|_, folio| straddles(folio));
+    }
+
+    fn abandon(&self) {
+        *lock(&self.folios) = Folios {
+            lost: true,
+            ..Folios::default()
+        };
+    }
+
+    fn is_mapped(&self) -> bool {
+        !self.mappings().is_empty()
+    }
+
+    fn unmap(&self, blocks: Range<u64>, _: Pins) -> Result {
+        self.mappings().retain(|block, _| !blocks.contains(block));
+        Ok(())
+    }
+}
+
+/// Part of a folio, which is out of the cache until the span is dropped.
+pub struct Span<'a> {
+    folios: MutexGuard<'a, Folios>,
+    folio: Option<Folio>,
+    blocks: Range<u64>,
+    fresh: bool,
+}
+
+impl<'a> Span<'a> {
+    fn cached(mut folios: MutexGuard<'a, Folios>, blocks: Range<u64>) -> Option<Self> {
+        let found = folios.first_in(&blocks)?.blocks.clone();
+        let folio = folios.by_end.remove(&found.end);
+        let blocks = found.start.max(blocks.start)..found.end.min(blocks.end);
+        Some(Self {
+            folios,
+            folio,
+            blocks,
+            fresh: false,
+        })
+    }
+}
+
+impl Deref for Span<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.folio
+            .as_ref()
+            .map_or(&[], |folio| &folio.bytes[folio.bytes_of(&self.blocks)])
+    }
+}
+
+impl DerefMut for Span<'_> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        let folio = self.folio.as_mut().expect("held until dropped");
+        let bytes = folio.bytes_of(&self.blocks);
+        &mut folio.bytes[bytes]
+    }
+}
+
+impl CacheSpan for Span<'_> {
+    fn blocks(&self) -> Range<u64> {
+        self.blocks.clone()
+    }
+
+    fn is_fresh(&self) -> bool {
+        self.fresh
+    }
+
+    fn commit(mut self, dirty: bool) {
+        self.fresh = false;
+        self.folio.iter_mut().for_each(|folio| folio.dirty |= dirty);
+    }
+}
+
+impl Drop for Span<'_> {
+    fn drop(&mut self) {
+        if let Some(folio) = self.folio.take().filter(|_| !self.fresh) {
+            self.folios.by_end.insert(folio.blocks.end, folio);
+        }
+    }
+}

@@ -1,0 +1,272 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! PM and disks that keep what was not fenced or flushed apart from what was.
+
+use super::{lock, Images, Platform};
+use std::{
+    cell::Cell,
+    collections::{BTreeSet, HashMap},
+    ops::Range,
+    panic::Location,
+    sync::{
+        atomic::{AtomicU64, Ordering::Relaxed},
+        Arc, Mutex, MutexGuard,
+    },
+};
+use tpfs_engine::{
+    format::{Addr, Device, BLOCK_BYTES, BLOCK_SIZE},
+    seam::{Disks, Fence, Pm, Transfer},
+    Error, Result,
+};
+
+/// The line that asks for a fence or a flush.
+pub type Site = &'static Location<'static>;
+
+static THREADS: AtomicU64 = AtomicU64::new(0);
+
+thread_local! {
+    static THREAD: Cell<u64> = Cell::new(THREADS.fetch_add(1, Relaxed));
+}
+
+/// Carries on as a new thread, whose fences do not cover the stores made so far.
+pub fn switch_thread() {
+    THREAD.set(THREADS.fetch_add(1, Relaxed));
+}
+
+/// A word of PM that is stored but not fenced.
+#[derive(Clone, Copy)]
+pub struct Word {
+    pub offset: u64,
+    pub bytes: [u8; 8],
+    /// Numbers the call that stored it.
+    pub call: u64,
+    thread: u64,
+}
+
+/// A disk block that is written but not flushed.
+#[derive(Clone)]
+pub struct Block {
+    pub addr: Addr,
+    pub bytes: Arc<[u8]>,
+    /// Numbers the call that wrote it.
+    pub call: u64,
+}
+
+/// A moment at which the power may fail. Any of the words and blocks may survive.
+#[derive(Clone)]
+pub struct CrashPoint {
+    pub durable: Images,
+    pub words: Vec<Word>,
+    pub blocks: Vec<Block>,
+    /// The fence or flush that was about to take effect.
+    pub before: Option<Site>,
+}
+
+/// Failures to inject.
+#[derive(Default)]
+pub struct Faults {
+    /// How many disk reads, writes and flushes succeed before one fails.
+    pub disk_calls_left: Option<u64>,
+    /// The bytes of PM that cannot be read.
+    pub bad_pm: Range<u64>,
+    /// The fence or flush that does nothing.
+    pub dropped: Option<Site>,
+}
+
+pub struct State {
+    /// What reads see.
+    pub current: Images,
+    pub faults: Faults,
+    /// Every site that has fenced or flushed since recording began.
+    pub sites: BTreeSet<Site>,
+    /// Absent unless recording.
+    pending: Option<CrashPoint>,
+    points: Vec<CrashPoint>,
+    calls: u64,
+}
+
+/// The devices of one volume.
+#[derive(Clone)]
+pub struct Machine(Arc<Mutex<State>>);
+
+impl Machine {
+    pub fn new(images: Images) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            current: images,
+            faults: Faults::default(),
+            sites: BTreeSet::new(),
+            pending: None,
+            points: Vec::new(),
+            calls: 0,
+        })))
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.0)
+    }
+
+    /// Takes what the devices hold to be durable, and notes crash points from now on.
+    pub fn record(&self) {
+        let mut state = self.state();
+        state.pending = Some(CrashPoint {
+            durable: state.current.clone(),
+            words: Vec::new(),
+            blocks: Vec::new(),
+            before: None,
+        });
+    }
+
+    /// The crash points since the last call. The last of them is the present.
+    pub fn take_crash_points(&self) -> Vec<CrashPoint> {
+        let mut state = self.state();
+        let mut points = std::mem::take(&mut state.points);
+        points.extend(state.pending.clone());
+        points
+    }
+}
+
+impl State {
+    /// Notes a crash point, and returns what the fence or flush at `site` is to act on.
+    fn barrier(&mut self, site: Site) -> Option<&mut CrashPoint> {
+        let pending = self.pending.as_mut()?;
+        self.sites.insert(site);
+        self.points.push(CrashPoint {
+            before: Some(site),
+            ..pending.clone()
+        });
+        (self.faults.dropped != Some(site)).then_some(pending)
+    }
+
+    fn disk_call(&mut self) -> Result {
+        let left = self.faults.disk_calls_left;
+        self.faults.disk_calls_left = left.and_then(|left| left.checked_sub(1));
+        (left != Some(0)).then_some(()).ok_or(Error::Io)
+    }
+}
+
+impl Pm for Machine {
+    fn blocks(&self) -> u64 {
+        self.state().current.0[0].blocks()
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
+        let state = self.state();
+        let bad = &state.faults.bad_pm;
+        if offset < bad.end && bad.start < offset + buffer.len() as u64 {
+            return Err(Error::Io);
+        }
+        state.current.0[0].read(offset, buffer);
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) {
+        let state = &mut *self.state();
+        let pm = &mut state.current.0[0];
+        pm.write(offset, bytes);
+        let Some(pending) = state.pending.as_mut().filter(|_| !bytes.is_empty()) else {
+            return;
+        };
+        state.calls += 1;
+        for offset in (offset & !7..offset + bytes.len() as u64).step_by(8) {
+            let mut word = Word {
+                offset,
+                bytes: [0; 8],
+                call: state.calls,
+                thread: THREAD.get(),
+            };
+            pm.read(offset, &mut word.bytes);
+            pending.words.push(word);
+        }
+    }
+
+    fn write_word(&self, offset: u64, word: u64) {
+        assert_eq!(offset % 8, 0, "a word is not aligned");
+        Pm::write(self, offset, &word.to_le_bytes());
+    }
+
+    fn zero(&self, offset: u64, len: usize) {
+        Pm::write(self, offset, &vec![0; len]);
+    }
+
+    fn copy(&self, from: u64, to: u64, len: usize) -> Result {
+        assert!(from.abs_diff(to) >= len as u64, "a copy overlaps itself");
+        let mut bytes = vec![0; len];
+        Pm::read(self, from, &mut bytes).map(|()| Pm::write(self, to, &bytes))
+    }
+
+    #[track_caller]
+    fn fence(&self, _: Fence) {
+        let mut state = self.state();
+        let Some(CrashPoint { durable, words, .. }) = state.barrier(Location::caller()) else {
+            return;
+        };
+        let thread = THREAD.get();
+        let ours = || words.iter().filter(|word| word.thread == thread);
+        ours().for_each(|word| durable.0[0].write(word.offset, &word.bytes));
+        if ours().count() == words.len() {
+            return words.clear();
+        }
+        // Another thread's store stays pending, unless one of ours has replaced it.
+        let fenced: HashMap<_, _> = ours().map(|word| (word.offset, word.call)).collect();
+        words.retain(|word| {
+            fenced
+                .get(&word.offset)
+                .is_none_or(|&call| call < word.call)
+        });
+    }
+}
+
+impl Disks<Platform> for Machine {
+    fn read(&self, from: Addr, buffer: &mut [u8]) -> Result {
+        assert!(!from.is_pm() && buffer.len() % BLOCK_BYTES == 0);
+        let mut state = self.state();
+        state.disk_call()?;
+        state.current.0[from.device().index()].read(from.offset(), buffer);
+        Ok(())
+    }
+
+    fn write(&self, to: Addr, buffer: &[u8]) -> Result {
+        assert!(!to.is_pm() && buffer.len() % BLOCK_BYTES == 0);
+        let state = &mut *self.state();
+        state.disk_call()?;
+        state.current.0[to.device().index()].write(to.offset(), buffer);
+        state.calls += 1;
+        if let Some(pending) = &mut state.pending {
+            let blocks = buffer.chunks(BLOCK_BYTES).zip(0..);
+            pending.blocks.extend(blocks.map(|(bytes, index)| Block {
+                addr: to.plus(index),
+                bytes: bytes.into(),
+                call: state.calls,
+            }));
+        }
+        Ok(())
+    }
+
+    fn write_from_pm(&self, pm: &Self, transfers: &[Transfer]) -> Result {
+        transfers.iter().try_for_each(|transfer| {
+            let mut bytes = vec![0; transfer.blocks as usize * BLOCK_BYTES];
+            Pm::read(pm, transfer.from * BLOCK_SIZE, &mut bytes)?;
+            Disks::write(self, transfer.to, &bytes)
+        })
+    }
+
+    #[track_caller]
+    fn flush(&self, device: Device) -> Result {
+        let (state, index) = (&mut *self.state(), device.index());
+        let outcome = state.disk_call();
+        let Some(CrashPoint {
+            durable, blocks, ..
+        }) = state.barrier(Location::caller())
+        else {
+            return outcome;
+        };
+        let ours = |block: &Block| block.addr.device() == device;
+        for block in blocks.iter().filter(|block| ours(block) && outcome.is_ok()) {
+            durable.0[index].write(block.addr.offset(), &block.bytes);
+        }
+        blocks.retain(|block| !ours(block));
+        // A flush that fails loses the writes that it should have covered.
+        state.current.0[index] = durable.0[index].clone();
+        outcome
+    }
+}
