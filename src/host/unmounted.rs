@@ -13,7 +13,7 @@ use std::{
 };
 use tpfs_engine::{
     format::{Ino, Time},
-    seam::{Cache, CacheSpan, Event, Host, Pins},
+    seam::{Cache, CacheSpan, Event, Host, Pins, Platform},
     Error, Inode, Media, Result, Volume,
 };
 
@@ -86,21 +86,21 @@ impl Host<Offline> for Unmounted {
     fn trace(&self, _: Event) {}
 }
 
-/// A page cache that is always empty. File data on a disk cannot be read or written through it.
+/// A page cache that is always empty. Only direct I/O reaches file data on a disk.
 #[derive(Default)]
 pub struct Uncached;
 
 /// A span of [`Uncached`], of which there are none.
 pub enum NoSpan {}
 
-impl Cache<Offline> for Uncached {
+impl<P: Platform> Cache<P> for Uncached {
     type Span<'a> = NoSpan;
 
-    fn read(&self, _: &Volume<Offline>, _: &Inode<Offline>, _: u64, _: &mut [u8]) -> Result {
+    fn read(&self, _: &Volume<P>, _: &Inode<P>, _: u64, _: &mut [u8]) -> Result {
         Err(Error::Invalid)
     }
 
-    fn lock(&self, _: &Volume<Offline>, _: &Inode<Offline>, _: Range<u64>) -> Result<NoSpan> {
+    fn lock(&self, _: &Volume<P>, _: &Inode<P>, _: Range<u64>) -> Result<NoSpan> {
         Err(Error::Invalid)
     }
 
@@ -108,7 +108,7 @@ impl Cache<Offline> for Uncached {
         None
     }
 
-    fn write_back(&self, _: &Volume<Offline>, _: &Inode<Offline>, _: Range<u64>) -> Result {
+    fn write_back(&self, _: &Volume<P>, _: &Inode<P>, _: Range<u64>) -> Result {
         Ok(())
     }
 

@@ -64,7 +64,9 @@ impl<P: Platform> Volume<P> {
         let mut best = self.rebuild(ino, named_as, remains)?;
         for head in digger.possible_heads()? {
             let other = self.rebuild(ino, named_as, digger.read(head)?)?;
-            if merit(&other) >= merit(&best) {
+            // An older one belonged to a deleted file that had this number.
+            let is_ours = other.inode.attr().ctime >= other.inode.identity().birth;
+            if is_ours && merit(&other) >= merit(&best) {
                 best = other;
             }
         }

@@ -9,7 +9,7 @@ use std::{
     fs,
     path::{Path, PathBuf},
 };
-use tpfs_engine::format::{Device, DiskLabel, DisplayUuid, Member, Superblock};
+use tpfs_engine::format::{Device, DiskLabel, DisplayUuid, Member, Refusal, Superblock};
 
 /// The disks of a volume.
 #[derive(Default)]
@@ -19,6 +19,9 @@ pub struct Members {
     pub absent: Vec<anyhow::Error>,
 }
 
+/// How to learn a device's label.
+pub type ReadLabel<'a> = &'a dyn Fn(&Medium) -> Result<DiskLabel, Refusal>;
+
 struct Candidate {
     medium: Medium,
     label: DiskLabel,
@@ -26,13 +29,16 @@ struct Candidate {
 
 impl Members {
     /// Admits the `named` disks, and searches for the rest.
-    pub fn find(pm: &Medium, superblock: &Superblock, named: &[PathBuf]) -> Result<Self> {
+    pub fn find(
+        pm: &Medium,
+        superblock: &Superblock,
+        named: &[PathBuf],
+        read_label: ReadLabel,
+    ) -> Result<Self> {
         let mut members = Self::default();
         for path in named {
             let disk = Medium::open(path, Access::Peek)?;
-            let admitted = disk
-                .label()
-                .and_then(|it| superblock.admit(&it, disk.blocks()));
+            let admitted = read_label(&disk).and_then(|it| superblock.admit(&it, disk.blocks()));
             members.add(admitted.map_err(|it| disk.refuse(it))?, disk)?;
         }
 
@@ -41,7 +47,7 @@ impl Members {
         if wanted.is_empty() {
             return Ok(members);
         }
-        let mut candidates = search(pm, superblock);
+        let mut candidates = search(pm, superblock, read_label);
         for (device, member) in wanted {
             let claimants;
             (claimants, candidates) = candidates
@@ -92,7 +98,7 @@ impl Members {
 }
 
 /// Finds the volume's labels: among block devices for a device, and beside it for an image.
-fn search(pm: &Medium, superblock: &Superblock) -> Vec<Candidate> {
+fn search(pm: &Medium, superblock: &Superblock, read_label: ReadLabel) -> Vec<Candidate> {
     let paths = match pm.identity {
         Identity::Block(_) => {
             let awake = sysfs::all()
@@ -108,7 +114,7 @@ fn search(pm: &Medium, superblock: &Superblock) -> Vec<Candidate> {
             continue;
         };
         let is_new = found.iter().all(|it| it.medium.identity != medium.identity);
-        match medium.label() {
+        match read_label(&medium) {
             Ok(label) if is_new && label.volume == superblock.header.uuid => {
                 found.push(Candidate { medium, label });
             }

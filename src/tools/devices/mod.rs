@@ -124,9 +124,13 @@ impl Medium {
 
     /// Reads the label of a disk.
     pub fn label(&self) -> Result<DiskLabel, Refusal> {
+        DiskLabel::decode::<Offline>(&self.label_bytes()?)
+    }
+
+    pub fn label_bytes(&self) -> Result<[u8; LABEL_SIZE], Refusal> {
         let mut bytes = [0; LABEL_SIZE];
         match self.file.read_exact_at(&mut bytes, 0) {
-            Ok(()) => DiskLabel::decode::<Offline>(&bytes),
+            Ok(()) => Ok(bytes),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Refusal::NoLabel),
             Err(_) => Err(Refusal::Unreadable),
         }

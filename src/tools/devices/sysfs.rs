@@ -55,6 +55,10 @@ pub fn is_suspended(device: Dev) -> bool {
     attribute(&directory(device), "dm/suspended").is_some_and(|it| it == "1")
 }
 
+pub fn is_read_only(device: Dev) -> bool {
+    attribute(&directory(device), "ro").is_some_and(|it| it == "1")
+}
+
 /// Whether the device can be mapped directly. A partition has its disk's queue.
 pub fn has_dax(device: Dev) -> bool {
     let directory = directory(device);

@@ -17,7 +17,7 @@ use crate::{
 use core::ops::Range;
 
 /// A file, and a hole over blocks of it that something else has the better claim to.
-type Dispute = (Ino, Extent);
+pub(super) type Dispute = (Ino, Extent);
 
 /// Lists the disputes, in order of file.
 pub(super) fn list_disputes<P: Platform>(

@@ -141,38 +141,52 @@ impl<P: Platform> Volume<P> {
         }
         let mut previous = None;
         for problem in report.problems.iter().filter(|it| it.stage() == stage) {
+            let is_first = previous.is_none();
             // Every name in an omitted page blames it.
             if previous.replace(problem) == Some(problem) {
                 continue;
             }
             observer.repairing(report, problem);
-            match *problem {
-                Problem::State { ino, evident } => {
-                    self.set_state(ino, evident.unwrap_or(InodeState::Free))
-                }
-                Problem::Inode {
-                    ino,
-                    loss: Loss::All,
-                    ..
-                } => self.set_state(ino, InodeState::Free),
-                Problem::Inode { ino, .. } => self.rewrite_inode(report, ino, &disputes)?,
-                Problem::Shared { run, keeper, loser } => {
-                    self.separate(report, &mut open, run, keeper, loser)?
-                }
-                Problem::WantedOrphan(ino) => self.set_state(ino, InodeState::Live),
-                Problem::Root => self.replace_root()?,
-                Problem::Name { dir, cookie, .. } => {
-                    self.remove_name(open.get(self, dir)?, cookie)?
-                }
-                Problem::Unreachable(ino) => self.adopt(report, &mut open, ino)?,
-                Problem::LinkCount { ino, found, .. } => {
-                    self.edit_attr(open.get(self, ino)?, |attr| attr.links = found)?
-                }
-                Problem::Parent { ino, found, .. } => {
-                    self.edit_attr(open.get(self, ino)?, |attr| attr.parent = found)?
-                }
-                _ => self.mend_fixed_area(problem),
+            match self.mend(problem, report, &mut open, &disputes) {
+                // The next pass frees the logs that this one has replaced.
+                Err(Error::PmFull) if !is_first => break,
+                outcome => outcome?,
             }
+        }
+        Ok(())
+    }
+
+    fn mend(
+        &mut self,
+        problem: &Problem,
+        report: &Report<P>,
+        open: &mut OpenInode<P>,
+        disputes: &[data::Dispute],
+    ) -> Result {
+        match *problem {
+            Problem::State { ino, evident } => {
+                self.set_state(ino, evident.unwrap_or(InodeState::Free))
+            }
+            Problem::Inode {
+                ino,
+                loss: Loss::All,
+                ..
+            } => self.set_state(ino, InodeState::Free),
+            Problem::Inode { ino, .. } => self.rewrite_inode(report, ino, disputes)?,
+            Problem::Shared { run, keeper, loser } => {
+                self.separate(report, open, run, keeper, loser)?
+            }
+            Problem::WantedOrphan(ino) => self.set_state(ino, InodeState::Live),
+            Problem::Root => self.replace_root()?,
+            Problem::Name { dir, cookie, .. } => self.remove_name(open.get(self, dir)?, cookie)?,
+            Problem::Unreachable(ino) => self.adopt(report, open, ino)?,
+            Problem::LinkCount { ino, found, .. } => {
+                self.edit_attr(open.get(self, ino)?, |attr| attr.links = found)?
+            }
+            Problem::Parent { ino, found, .. } => {
+                self.edit_attr(open.get(self, ino)?, |attr| attr.parent = found)?
+            }
+            _ => self.mend_fixed_area(problem),
         }
         Ok(())
     }

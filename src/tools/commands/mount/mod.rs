@@ -12,7 +12,7 @@ use anyhow::{anyhow, bail, Context, Result};
 use options::{Options, Parameter};
 use rustix::{
     fd::{AsFd, OwnedFd},
-    fs::CWD,
+    fs::{makedev, statx, AtFlags, StatxAttributes, StatxFlags, CWD},
     io::Errno,
     mount::{self as kernel, FsMountFlags, FsOpenFlags, FsPickFlags, MountFlags, MoveMountFlags},
     thread::{move_into_link_name_space, LinkNameSpaceType},
@@ -21,6 +21,7 @@ use std::{
     ffi::OsString,
     fs::{self, File},
     io::{self, Write},
+    iter,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
@@ -63,7 +64,7 @@ pub struct Mount {
 
 impl Mount {
     pub fn run(self) -> Result<()> {
-        let options = Options::parse(self.options.join(",".as_ref()).as_bytes())?;
+        let mut options = Options::parse(self.options.join(",".as_ref()).as_bytes())?;
         if let Some(path) = &self.namespace {
             let namespace = File::open(path).about(path)?;
             move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Mount))
@@ -76,7 +77,11 @@ impl Mount {
             (true, true) => Ok(()),
             (true, false) => self.remount(&options).about(&self.dir),
             (false, true) => self.find_disks(&options).map(drop),
-            (false, false) => self.mount(&options, &self.find_disks(&options)?),
+            (false, false) => {
+                let disks = self.find_disks(&options)?;
+                self.heed_write_protection(&mut options, &disks);
+                self.mount(&options, &disks)
+            }
         }
     }
 
@@ -86,7 +91,7 @@ impl Mount {
         if !sysfs::has_dax(pm.device_number()?) && pm.label().is_err() {
             return Err(pm.refuse("does not support DAX"));
         }
-        let mut members = Members::find(&pm, &pm.superblock()?, &options.disks)?;
+        let mut members = Members::find(&pm, &pm.superblock()?, &options.disks, &Medium::label)?;
         if !options.has("degraded") {
             members = members.complete()?;
         }
@@ -109,6 +114,19 @@ impl Mount {
             nodes.push(node);
         }
         Ok(nodes)
+    }
+
+    /// Falls back to a read-only mount, as mount(8) does for a file system with no helper.
+    fn heed_write_protection(&self, options: &mut Options, disks: &[PathBuf]) {
+        let is_protected = |path: &&PathBuf| matches!(Identity::of(path), Ok(Identity::Block(it)) if sysfs::is_read_only(it));
+        let protected = iter::once(&self.pmem).chain(disks).find(is_protected);
+        if let Some(path) = protected.filter(|_| !options.flags.contains(MountFlags::RDONLY)) {
+            complain(
+                PROGRAM,
+                &anyhow!("{} is write-protected, mounting read-only", shown(path)),
+            );
+            options.flags |= MountFlags::RDONLY;
+        }
     }
 
     fn mount(&self, options: &Options, disks: &[PathBuf]) -> Result<()> {
@@ -142,8 +160,6 @@ impl Mount {
 
     /// mount(2) refuses to stack a volume on itself, but `move_mount` does not.
     fn is_mounted_here(&self) -> bool {
-        use rustix::fs::{makedev, statx, AtFlags, StatxAttributes, StatxFlags};
-
         statx(CWD, &self.dir, AtFlags::empty(), StatxFlags::empty()).is_ok_and(|dir| {
             let device = Identity::Block(makedev(dir.stx_dev_major, dir.stx_dev_minor));
             dir.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
@@ -201,7 +217,8 @@ impl FsContext {
         while let Ok(len @ 2..) = rustix::io::read(&self.0, &mut buffer) {
             let (level, text) = buffer[..len].split_at(2);
             let text = text.strip_prefix(b"tpfs: ").unwrap_or(text).trim_ascii();
-            let text = Escaped(text).to_string();
+            // The module has escaped the names in it, but the VFS has not.
+            let text = String::from_utf8_lossy(text).replace(char::is_control, "?");
             if level == b"e " && outcome.is_err() {
                 errors.push(text);
             } else {

@@ -2,12 +2,15 @@
 
 //! `fsck.tpfs`
 
+mod devices;
+
 use crate::{
-    devices::{members::Members, signature, Access, Medium},
+    devices::Access,
     terminal::Progress,
     text::{counted, shown, About, Escaped, Size},
 };
 use anyhow::{Context, Result};
+use devices::Devices;
 use std::{
     fmt,
     io::{self, Write},
@@ -15,10 +18,9 @@ use std::{
 };
 use tpfs_engine::{
     check::{Consent, Observer, Problem, Report},
-    format::{Device, Refusal, Superblock, BLOCK_SIZE},
-    Volume,
+    format::{Refusal, BLOCK_SIZE},
 };
-use tpfs_host::{ImageDisks, Offline, Unmounted};
+use tpfs_host::Offline;
 
 const SOUND: u8 = 0;
 const CORRECTED: u8 = 1;
@@ -83,7 +85,19 @@ impl Fsck {
             progress: Progress::new("Checking"),
             repairs: 0,
         };
-        if self.preen && !self.force && devices.is_clean()? {
+        let mut mislabelled = 0;
+        for disk in devices.mislabelled() {
+            let mut line = format!("{}: {}", shown(&disk.path), Refusal::DamagedLabel);
+            if access == Access::Write {
+                devices.relabel(disk)?;
+                narrator.repairs += 1;
+                line += "; rewritten";
+            } else {
+                mislabelled += 1;
+            }
+            narrator.say(line);
+        }
+        if narrator.repairs == 0 && self.preen && !self.force && devices.is_clean()? {
             narrator.conclude("clean; not checked without -f");
             return Ok(SOUND);
         }
@@ -101,8 +115,8 @@ impl Fsck {
             narrator.tell(&report, problem, note);
         }
 
-        if !report.is_sound() {
-            let count = counted(report.problems().len() as u64, "problem");
+        if !report.is_sound() || mislabelled > 0 {
+            let count = counted(report.problems().len() as u64 + mislabelled, "problem");
             let advice = if self.yes {
                 "repair failed"
             } else {
@@ -134,82 +148,6 @@ impl Fsck {
     }
 }
 
-/// The devices of a volume, which nobody can mount meanwhile.
-struct Devices {
-    pm: Medium,
-    disks: Vec<(Device, Medium)>,
-}
-
-impl Devices {
-    /// Unless `even_if_wiped`, PM must start with its magic.
-    fn claim(pmem: &Path, named: &[PathBuf], access: Access, even_if_wiped: bool) -> Result<Self> {
-        let pm = Medium::open(pmem, access)?;
-        let superblock = find_superblock(&pm, even_if_wiped)?;
-        if access == Access::Write {
-            superblock.check_writable().map_err(|it| pm.refuse(it))?;
-        }
-        let members = Members::find(&pm, &superblock, named)?.complete()?.present;
-        let disks = members
-            .iter()
-            .map(|(device, it)| Ok((*device, Medium::open(&it.path, access)?)));
-        let disks = disks.collect::<Result<_>>()?;
-        Ok(Self { pm, disks })
-    }
-
-    fn volume(&self) -> Result<Volume<Offline>> {
-        let mut disks = ImageDisks::default();
-        for (device, disk) in &self.disks {
-            disks.attach(*device, disk.share().about(&disk.path)?);
-        }
-        let media = Unmounted::media(self.pm.as_pm()?, disks);
-        Volume::new(media, &find_superblock(&self.pm, true)?).about(&self.pm.path)
-    }
-
-    /// Whether the volume was unmounted, and shows a mount no damage.
-    fn is_clean(&self) -> Result<bool> {
-        let mut volume = self.volume()?;
-        let header = volume.with_superblock(|it| it.header);
-        let is_current = |block| {
-            Superblock::read_copy::<Offline>(volume.pm(), block).is_ok_and(|it| it.header == header)
-        };
-        Ok(header.snapshot != 0
-            && [0, header.pm_blocks - 1].into_iter().all(is_current)
-            && volume.recover().is_ok()
-            && volume.damage_found() == 0
-            && volume.load(header.root).is_ok())
-    }
-
-    /// Does what a mount and an unmount would, so that the next mount need not scan.
-    fn close_cleanly(&self) -> Result<()> {
-        let (mut volume, path) = (self.volume()?, &self.pm.path);
-        volume.recover().about(path)?;
-        volume.start_writing().about(path)?;
-        volume.stop_writing();
-        volume.pm().sync().about(path)
-    }
-}
-
-/// Goes further than a mount would: to the last copy, whatever became of the first.
-fn find_superblock(pm: &Medium, even_if_wiped: bool) -> Result<Superblock> {
-    let image = pm.as_pm()?;
-    let refusal = match Superblock::read::<Offline>(&image) {
-        Ok(superblock) => return Ok(superblock),
-        Err(refusal) => refusal,
-    };
-    let is_worth_trying = match refusal {
-        Refusal::DamagedSuperblock => true,
-        // Another file system may have left the last block alone, and repair would destroy it.
-        Refusal::NotTpfs => match signature::recognise(pm) {
-            Ok(Some(contents)) => return Err(pm.refuse(format!("holds {contents}, not TPFS"))),
-            _ => even_if_wiped,
-        },
-        _ => false,
-    };
-    let last = is_worth_trying
-        .then(|| Superblock::read_copy::<Offline>(&image, pm.blocks().saturating_sub(1)));
-    last.and_then(Result::ok).ok_or_else(|| pm.refuse(refusal))
-}
-
 /// Says what is found and done. A repair must not stop because nobody listens, so it never fails.
 struct Narrator<'a> {
     pmem: &'a Path,
@@ -227,13 +165,16 @@ impl Narrator<'_> {
             paths.join(" and ") + ": "
         };
         let outcome = outcome.map(|it| format!("; {it}")).unwrap_or_default();
-        self.progress.hide();
-        let _ = writeln!(io::stdout(), "{subject}{problem}{outcome}");
+        self.say(format_args!("{subject}{problem}{outcome}"));
     }
 
     fn conclude(&mut self, verdict: impl fmt::Display) {
+        self.say(format!("{}: {verdict}", shown(self.pmem)));
+    }
+
+    fn say(&mut self, line: impl fmt::Display) {
         self.progress.hide();
-        let _ = writeln!(io::stdout(), "{}: {verdict}", shown(self.pmem));
+        let _ = writeln!(io::stdout(), "{line}");
     }
 }
 

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opens a volume that may be too damaged to mount.
+
+use crate::{
+    devices::{members::Members, signature, Access, Medium},
+    text::About,
+};
+use anyhow::Result;
+use std::{
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
+use tpfs_engine::{
+    format::{Device, DiskLabel, Refusal, Superblock},
+    Volume,
+};
+use tpfs_host::{ImageDisks, Offline, Unmounted};
+
+/// A label with more wrong bytes than this is not recognised. Two disks' labels differ in more.
+const MAX_LABEL_DAMAGE: usize = 8;
+
+const LABEL_EPOCH: Range<usize> = 48..56;
+const LABEL_CHECKSUM: Range<usize> = 60..64;
+
+/// The devices of a volume, which nobody can mount meanwhile.
+pub struct Devices {
+    pm: Medium,
+    disks: Vec<(Device, Medium)>,
+}
+
+impl Devices {
+    /// Unless `even_if_wiped`, PM must start with its magic.
+    pub fn claim(
+        pmem: &Path,
+        named: &[PathBuf],
+        access: Access,
+        even_if_wiped: bool,
+    ) -> Result<Self> {
+        let pm = Medium::open(pmem, access)?;
+        let superblock = find_superblock(&pm, even_if_wiped)?;
+        if access == Access::Write {
+            superblock.check_writable().map_err(|it| pm.refuse(it))?;
+        }
+        let read_label = |disk: &Medium| presumed_label(disk, &superblock);
+        let members = Members::find(&pm, &superblock, named, &read_label)?
+            .complete()?
+            .present;
+        let disks = members
+            .iter()
+            .map(|(device, it)| Ok((*device, Medium::open(&it.path, access)?)));
+        let disks = disks.collect::<Result<_>>()?;
+        Ok(Self { pm, disks })
+    }
+
+    /// The disks that were recognised in spite of their labels.
+    pub fn mislabelled(&self) -> impl Iterator<Item = &Medium> {
+        self.disks
+            .iter()
+            .map(|(_, disk)| disk)
+            .filter(|disk| disk.label().is_err())
+    }
+
+    pub fn relabel(&self, disk: &Medium) -> Result<()> {
+        let label = presumed_label(disk, &find_superblock(&self.pm, true)?);
+        let bytes = label.map_err(|it| disk.refuse(it))?.encode::<Offline>();
+        let written = disk.file.write_all_at(&bytes, 0);
+        written
+            .and_then(|()| disk.file.sync_data())
+            .about(&disk.path)
+    }
+
+    pub fn volume(&self) -> Result<Volume<Offline>> {
+        let mut disks = ImageDisks::default();
+        for (device, disk) in &self.disks {
+            disks.attach(*device, disk.share().about(&disk.path)?);
+        }
+        let media = Unmounted::media(self.pm.as_pm()?, disks);
+        Volume::new(media, &find_superblock(&self.pm, true)?).about(&self.pm.path)
+    }
+
+    /// Whether the volume was unmounted, and shows a mount no damage.
+    pub fn is_clean(&self) -> Result<bool> {
+        let mut volume = self.volume()?;
+        let header = volume.with_superblock(|it| it.header);
+        let is_current = |block| {
+            Superblock::read_copy::<Offline>(volume.pm(), block).is_ok_and(|it| it.header == header)
+        };
+        Ok(header.snapshot != 0
+            && [0, header.pm_blocks - 1].into_iter().all(is_current)
+            && volume.recover().is_ok()
+            && volume.damage_found() == 0
+            && volume.load(header.root).is_ok())
+    }
+
+    /// Does what a mount and an unmount would, so that the next mount need not scan.
+    pub fn close_cleanly(&self) -> Result<()> {
+        let (mut volume, path) = (self.volume()?, &self.pm.path);
+        volume.recover().about(path)?;
+        volume.start_writing().about(path)?;
+        volume.stop_writing();
+        volume.pm().sync().about(path)
+    }
+}
+
+/// Goes further than a mount would: to the last copy, whatever became of the first.
+fn find_superblock(pm: &Medium, even_if_wiped: bool) -> Result<Superblock> {
+    let image = pm.as_pm()?;
+    let refusal = match Superblock::read::<Offline>(&image) {
+        Ok(superblock) => return Ok(superblock),
+        Err(refusal) => refusal,
+    };
+    let is_worth_trying = match refusal {
+        Refusal::DamagedSuperblock => true,
+        // Another file system may have left the last block alone, and repair would destroy it.
+        Refusal::NotTpfs => match signature::recognise(pm) {
+            Ok(Some(contents)) => return Err(pm.refuse(format!("holds {contents}, not TPFS"))),
+            _ => even_if_wiped,
+        },
+        _ => false,
+    };
+    let last = is_worth_trying
+        .then(|| Superblock::read_copy::<Offline>(&image, pm.blocks().saturating_sub(1)));
+    last.and_then(Result::ok).ok_or_else(|| pm.refuse(refusal))
+}
+
+/// A disk's label, or the current one that it is a slightly damaged copy of.
+fn presumed_label(disk: &Medium, superblock: &Superblock) -> Result<DiskLabel, Refusal> {
+    let found = disk.label_bytes()?;
+    let resembles = |label: &DiskLabel| {
+        let expected = label.encode::<Offline>();
+        let wrong = found.iter().zip(expected).filter(|&(&a, b)| a != b).count();
+        // A stale disk's label is nearly right too, but differs in both of these.
+        let is_current = [LABEL_EPOCH, LABEL_CHECKSUM]
+            .into_iter()
+            .any(|it| found[it.clone()] == expected[it]);
+        wrong <= MAX_LABEL_DAMAGE && is_current
+    };
+    // A crash can leave the labels one epoch ahead.
+    let labels = superblock.disks().map(|(_, it)| superblock.label_for(&it));
+    let mut labels = labels.flat_map(|it| {
+        [
+            it,
+            DiskLabel {
+                epoch: it.epoch + 1,
+                ..it
+            },
+        ]
+    });
+    DiskLabel::decode::<Offline>(&found).or_else(|refusal| labels.find(resembles).ok_or(refusal))
+}

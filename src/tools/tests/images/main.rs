@@ -1,0 +1,14 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tools and the checker, on images. `tests/guest` has what needs a mount.
+
+mod cli;
+mod damage;
+mod fixture;
+mod forge;
+mod fsck;
+mod memory;
+mod mkfs;
+mod others;
+mod repair;
+mod uapi;
