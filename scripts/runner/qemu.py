@@ -23,8 +23,8 @@ KERNEL_ARGUMENTS = [
     "no_timer_check tsc=reliable",
 ]
 
-# A PC keeps the addresses from here to 4 GiB for devices.
-LOW_MEMORY_LIMIT = 3 * GIB
+# The Q35 chipset keeps the addresses from here to 4 GiB for devices.
+LOW_MEMORY_LIMIT = 2 * GIB
 
 
 def has_kvm() -> bool:
@@ -121,7 +121,7 @@ class Qemu:
     def _add_memory(self, machine: Machine, state: Path | None) -> None:
         """PM is file-backed memory after the RAM, which `memmap=` tells the kernel to set aside."""
         low_memory = min(machine.ram, LOW_MEMORY_LIMIT)
-        self._add("-machine", f"pc,max-ram-below-4g={low_memory}")
+        self._add("-machine", f"q35,max-ram-below-4g={low_memory}")
         self._add("-m", f"{(machine.ram + sum(machine.pm)) // MIB}M")
         self._add("-object", f"memory-backend-ram,id=ram,size={machine.ram}")
         self._add("-numa", "node,memdev=ram")
