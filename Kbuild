@@ -7,9 +7,10 @@ module   := src/module/tpfs.o
 bindings := bindings_generated.rs
 
 obj-m  := tpfs.o
-tpfs-y := $(engine) $(module) src/module/linux/shims.o
+tpfs-y := $(engine) $(module) src/module/linux/shims.o src/module/linux/trace.o
 
-ccflags-y := -I$(src)/include
+# Only Rust calls the C functions, so they have no prototypes.
+ccflags-y := -I$(src)/include -Wno-missing-prototypes -Wno-missing-declarations
 
 # The engine says no_std itself, for Cargo's sake, and Kbuild says it again.
 engine_metadata := $(obj)/libtpfs_engine.rmeta

@@ -63,6 +63,11 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
+    /// Puts no more data on a disk that has failed, until the next mount.
+    pub fn close_disk(&self, device: Device) {
+        self.space.set_open(device, false);
+    }
+
     /// Removes a disk that holds nothing. One that does is busy.
     pub fn remove_disk(&self, device: Device) -> Result {
         self.check_writable()?;

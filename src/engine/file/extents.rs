@@ -267,7 +267,7 @@ impl<R: Runtime> Tree<R> {
     fn unused_leaf(&self, spare: &mut SpareLeaves<R>) -> (usize, &Leaf<R>) {
         let number = spare.retired.pop().unwrap_or(spare.next);
         spare.next = spare.next.max(number + 1);
-        let depth = number.ilog2() as usize;
+        let depth = number.checked_ilog2().unwrap_or(0) as usize;
         let level = self.levels[depth]
             .get()
             .unwrap_or_else(|| self.add_level(depth));

@@ -51,6 +51,14 @@ impl Fault {
     }
 }
 
+impl<P: Platform> Inode<P> {
+    /// The PM block that holds `block`, for an `install` that must ask again what it was given.
+    pub fn pm_block(&self, block: u64) -> Option<u64> {
+        let extent = self.file().ok()?.locate(block, 0).extent;
+        extent.is_pm_data().then(|| extent.addr_of(block).block())
+    }
+}
+
 impl<P: Platform> Volume<P> {
     /// Has `install` map a fault's blocks while they are locked, and returns what it does.
     ///

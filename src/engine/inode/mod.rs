@@ -46,13 +46,14 @@ pub(crate) struct State<P: Platform> {
     identity: Identity,
     pub(crate) meta: P::Mutex<Meta<P>>,
     body: Body<P>,
-    // Reads and writes set the times and look at the pin, without the mutex.
+    // Reads, writes and `stat` use these without the mutex.
     atime: AtomicI64,
     mtime: AtomicI64,
     ctime: AtomicI64,
     /// Whether a time is newer than the log says.
     times_dirty: AtomicBool,
     pin: AtomicU8,
+    flags: AtomicU32,
 }
 
 // Regular files are most inodes, so boxing theirs would save nothing.
@@ -157,6 +158,12 @@ impl<P: Platform> Inode<P> {
         Some(target.get()?.split_last()?.1)
     }
 
+    /// Its `FS_IOC_GETFLAGS` word.
+    #[inline]
+    pub fn flags(&self) -> u32 {
+        self.state.flags.load(Relaxed)
+    }
+
     /// The tier on which its data must stay.
     #[inline]
     pub fn pin(&self) -> Option<Tier> {
@@ -195,6 +202,7 @@ impl<P: Platform> State<P> {
             ctime: AtomicI64::new(0),
             times_dirty: AtomicBool::new(false),
             pin: AtomicU8::new(NOT_PINNED),
+            flags: AtomicU32::new(0),
         }
     }
 
@@ -297,6 +305,7 @@ impl<P: Platform> State<P> {
 
     fn apply_attr(&self, meta: &mut Meta<P>, attr: Attr) {
         meta.attr = Some(attr);
+        self.flags.store(attr.flags, Relaxed);
         self.atime.store(attr.atime, Relaxed);
         if attr.mtime != KEEP_TIME {
             self.mtime.store(attr.mtime, Relaxed);

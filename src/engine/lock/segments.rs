@@ -28,7 +28,10 @@ impl<R: Runtime> SegmentLock<R> {
     pub(super) fn new(typical_blocks: u64) -> Result<Self> {
         Ok(Self {
             words: Vector::try_from_fn(WORDS as usize, |_| Padded::default())?,
-            segment_shift: typical_blocks.clamp(1, MAX_SEGMENT_BLOCKS).ilog2(),
+            segment_shift: typical_blocks
+                .clamp(1, MAX_SEGMENT_BLOCKS)
+                .checked_ilog2()
+                .unwrap_or(0),
         })
     }
 

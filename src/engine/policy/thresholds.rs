@@ -70,7 +70,11 @@ impl<R: Runtime> Thresholds<R> {
 /// 70% + 5% * log2(reads / writes), with the logarithm rounded towards 0. Equal traffic, or none,
 /// gives 70%; traffic of only one kind gives a value beyond any limit.
 fn equation_1(reads: u64, writes: u64) -> i64 {
-    let log2 = |high: u64, low| high.checked_div(low).map_or(u64::BITS, u64::ilog2);
+    let log2 = |high: u64, low| {
+        high.checked_div(low)
+            .and_then(u64::checked_ilog2)
+            .unwrap_or(u64::BITS)
+    };
     match reads.cmp(&writes) {
         core::cmp::Ordering::Equal => 70,
         core::cmp::Ordering::Greater => 70 + 5 * i64::from(log2(reads, writes)),

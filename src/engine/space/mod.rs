@@ -5,6 +5,7 @@
 mod device;
 mod free;
 mod inodes;
+mod trim;
 mod usage;
 
 pub(crate) use free::Fit;

@@ -1,0 +1,244 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Persistent memory, mapped through DAX.
+
+use super::{
+    bindings,
+    bio::BufferIo,
+    block::BlockDevice,
+    errno::{Result, EIO},
+};
+use core::ptr;
+use kernel::ffi::c_int;
+use tpfs_engine::{
+    format::{BLOCK_BYTES, BLOCK_SIZE},
+    seam::{Fence, Pm},
+    Error,
+};
+
+/// How much goes through the stack when PM is copied to PM.
+const COPY_PIECE: usize = 512;
+
+static ZEROS: [u8; COPY_PIECE] = [0; COPY_PIECE];
+
+/// Why a device cannot serve as PM.
+#[derive(Clone, Copy)]
+pub(crate) enum Unfit {
+    NoDax,
+    NeedsFlush,
+    NotLinear,
+}
+
+impl core::fmt::Display for Unfit {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.write_str(match self {
+            Self::NoDax => "does not support DAX, so it cannot be the PM of a TPFS volume",
+            Self::NeedsFlush => "is not synchronous PM: its stores need a device flush",
+            Self::NotLinear => "cannot be mapped as one range of memory",
+        })
+    }
+}
+
+/// A whole DAX device in the kernel's address space.
+///
+/// # Invariants
+///
+/// `base` maps `len` bytes, for as long as `pagemap` is held: unbinding the driver waits for that.
+/// `bad_blocks` points into the device's disk, which the superblock that owns this holds open.
+pub(crate) struct Pmem {
+    base: *mut u8,
+    len: u64,
+    bad_blocks: *const c_int,
+    dax: *mut bindings::dax_device,
+    /// Where the partition starts in `dax`.
+    start: u64,
+    pagemap: *mut bindings::dev_pagemap,
+}
+
+// SAFETY: The mapping is the same for all threads, and is only copied to and from.
+unsafe impl Send for Pmem {}
+// SAFETY: As above.
+unsafe impl Sync for Pmem {}
+
+impl Pmem {
+    /// Maps the superblock's own device.
+    pub(crate) fn map(device: &BlockDevice) -> Result<Self, Unfit> {
+        let mut start = 0;
+        // SAFETY: The device is open. With no holder, media errors get the generic handling.
+        let dax = unsafe {
+            bindings::fs_dax_get_by_bdev(device.raw(), &mut start, ptr::null_mut(), ptr::null())
+        };
+        if dax.is_null() {
+            return Err(Unfit::NoDax);
+        }
+        // SAFETY: The device is open.
+        let bad_blocks = unsafe { bindings::tpfs_bdev_bad_block_count(device.raw()) };
+        // INVARIANT: It maps nothing yet.
+        let mut pmem = Self {
+            base: ptr::null_mut(),
+            len: 0,
+            bad_blocks,
+            dax,
+            start,
+            pagemap: ptr::null_mut(),
+        };
+        // SAFETY: `dax` is held.
+        if !unsafe { bindings::dax_synchronous(dax) } {
+            return Err(Unfit::NeedsFlush);
+        }
+
+        // A bad block makes any range that holds it fail, so ask for single blocks: one every
+        // 2 MiB, which also exposes a device that is mapped in several pieces.
+        let blocks = device.blocks();
+        let samples = (0..blocks).step_by(512).chain(blocks.checked_sub(1));
+        let mut bases = samples.filter_map(|block| {
+            let (address, pfn) = pmem.access(block, 1)?;
+            Some((
+                address.wrapping_sub((block * BLOCK_SIZE) as usize),
+                pfn.wrapping_sub(block as usize),
+            ))
+        });
+        let (base, pfn) = bases.next().ok_or(Unfit::NotLinear)?;
+        if !bases.all(|(other, _)| other == base) {
+            return Err(Unfit::NotLinear);
+        }
+        // SAFETY: Any page number may be looked up.
+        pmem.pagemap = unsafe { bindings::get_dev_pagemap(pfn) };
+        if pmem.pagemap.is_null() {
+            return Err(Unfit::NoDax);
+        }
+        (pmem.base, pmem.len) = (base, blocks * BLOCK_SIZE);
+        Ok(pmem)
+    }
+
+    /// The address and the page number of `block`, unless one of `count` from there is bad.
+    fn access(&self, block: u64, count: u64) -> Option<(*mut u8, usize)> {
+        let (page, mut address, mut pfn) = (self.start / BLOCK_SIZE + block, ptr::null_mut(), 0);
+        let mode = bindings::dax_access_mode_DAX_ACCESS;
+        // SAFETY: `dax` is held, and the call is made under the lock that it requires.
+        let mapped = unsafe {
+            let lock = bindings::dax_read_lock();
+            let mapped = bindings::dax_direct_access(
+                self.dax,
+                page as usize,
+                count as isize,
+                mode,
+                &mut address,
+                &mut pfn,
+            );
+            bindings::dax_read_unlock(lock);
+            mapped
+        };
+        (mapped >= count as isize).then_some((address.cast(), pfn))
+    }
+
+    /// The address of `len` bytes at `offset`.
+    ///
+    /// The engine checks what it reads from the media, so a range out of bounds is a bug, and
+    /// stopping is better than storing there.
+    #[inline]
+    pub(super) fn address(&self, offset: u64, len: usize) -> *mut u8 {
+        assert!(offset <= self.len && len as u64 <= self.len - offset);
+        self.base.wrapping_add(offset as usize)
+    }
+
+    /// Like [`Pmem::address`], but fails for a range that the driver knows to be bad.
+    #[inline]
+    pub(super) fn readable(&self, offset: u64, len: usize) -> Result<*const u8, Error> {
+        // SAFETY: By the invariant, it is live.
+        if unsafe { self.bad_blocks.read_volatile() } != 0 && len > 0 {
+            let first = offset / BLOCK_SIZE;
+            let count = (offset + len as u64).div_ceil(BLOCK_SIZE) - first;
+            self.access(first, count).ok_or(Error::Io)?;
+        }
+        Ok(self.address(offset, len))
+    }
+
+    /// Adds a write of `count` blocks from `block` on to `io`, with no copy.
+    pub(crate) fn add_to<'a>(
+        &'a self,
+        io: &mut BufferIo<'a>,
+        (block, count): (u64, u64),
+        device: &BlockDevice,
+        disk_block: u64,
+    ) -> Result {
+        let len = count as usize * BLOCK_BYTES;
+        let from = self.readable(block * BLOCK_SIZE, len).map_err(|_| EIO)?;
+        // SAFETY: It is PM, mapped for `'a`.
+        unsafe { io.add(device, disk_block, from, len) };
+        Ok(())
+    }
+
+    /// The DAX device, and the offset of `block` in it.
+    pub(super) fn dax_location(&self, block: u64) -> (*mut bindings::dax_device, u64) {
+        (self.dax, self.start + block * BLOCK_SIZE)
+    }
+}
+
+impl Pm for Pmem {
+    fn blocks(&self) -> u64 {
+        self.len / BLOCK_SIZE
+    }
+
+    #[inline]
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        let from = self.readable(offset, buffer.len())?;
+        // SAFETY: Both ranges are valid, and `buffer` is not PM. It returns the bytes not copied.
+        let left = unsafe {
+            bindings::copy_mc_to_kernel(
+                buffer.as_mut_ptr().cast(),
+                from.cast(),
+                buffer.len() as u32,
+            )
+        };
+        (left == 0).then_some(()).ok_or(Error::Io)
+    }
+
+    #[inline]
+    fn write(&self, offset: u64, bytes: &[u8]) {
+        let to = self.address(offset, bytes.len());
+        // SAFETY: Both ranges are valid, and no reference ever points into PM.
+        unsafe { bindings::__memcpy_flushcache(to.cast(), bytes.as_ptr().cast(), bytes.len()) };
+    }
+
+    #[inline]
+    fn write_word(&self, offset: u64, word: u64) {
+        // SAFETY: The range is valid, and no reference ever points into PM.
+        unsafe {
+            bindings::tpfs_store_word_flushcache(self.address(offset, 8).cast(), word.to_le())
+        };
+    }
+
+    fn zero(&self, offset: u64, len: usize) {
+        for done in (0..len).step_by(COPY_PIECE) {
+            self.write(offset + done as u64, &ZEROS[..COPY_PIECE.min(len - done)]);
+        }
+    }
+
+    fn copy(&self, from: u64, to: u64, len: usize) -> Result<(), Error> {
+        // No instruction both survives bad media and bypasses the cache.
+        let mut buffer = [0; COPY_PIECE];
+        for done in (0..len).step_by(COPY_PIECE) {
+            let piece = &mut buffer[..COPY_PIECE.min(len - done)];
+            self.read(from + done as u64, piece)?;
+            self.write(to + done as u64, piece);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn fence(&self, _: Fence) {
+        // SAFETY: It is only a barrier.
+        unsafe { bindings::tpfs_pmem_wmb() };
+    }
+}
+
+impl Drop for Pmem {
+    fn drop(&mut self) {
+        // SAFETY: Each is null or held, and both functions accept null.
+        unsafe {
+            bindings::tpfs_put_dev_pagemap(self.pagemap);
+            bindings::fs_put_dax(self.dax, ptr::null_mut());
+        }
+    }
+}

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The inode cache, clock and log that the kernel gives a volume.
+
+use super::{movers::Movers, Body, Kernel, Volume};
+use crate::{
+    linux::{inode::InodeRef, memory, super_block::SuperBlock, system, text::Escaped, thread},
+    vfs,
+};
+use core::{
+    fmt,
+    ops::Deref,
+    sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed},
+    time::Duration,
+};
+use tpfs_engine::{
+    format::{Ino, Time, SECOND},
+    seam::{Event, Host},
+    Error, Result,
+};
+
+/// A damaged or failing volume logs at most this many lines in each period.
+const REPORTS_PER_PERIOD: u32 = 20;
+const REPORT_PERIOD: Time = 5 * SECOND;
+
+pub(crate) struct KernelHost {
+    pub(crate) sb: &'static SuperBlock,
+    pub(crate) movers: Movers,
+    report_period: AtomicI64,
+    reports: AtomicU32,
+}
+
+impl KernelHost {
+    pub(crate) fn new(sb: &'static SuperBlock) -> Result<Self> {
+        Ok(Self {
+            sb,
+            movers: Movers::new()?,
+            report_period: AtomicI64::new(0),
+            reports: AtomicU32::new(0),
+        })
+    }
+}
+
+/// A reference to a cached inode, seen as the engine's.
+///
+/// # Invariants
+///
+/// `body` lies within the inode.
+pub(crate) struct BodyRef {
+    body: *const Body,
+    _inode: InodeRef,
+}
+
+impl Deref for BodyRef {
+    type Target = Body;
+
+    fn deref(&self) -> &Body {
+        // SAFETY: By the invariant, the reference keeps it live.
+        unsafe { &*self.body }
+    }
+}
+
+impl Host<Kernel> for KernelHost {
+    type InodeRef<'a> = BodyRef;
+
+    fn inode(&self, _: &Volume, ino: Ino) -> Result<BodyRef> {
+        let inode = vfs::get_inode(self.sb, ino)?;
+        Ok(BodyRef {
+            body: inode.body()?,
+            _inode: inode,
+        })
+    }
+
+    #[inline]
+    fn now(&self) -> Time {
+        system::now()
+    }
+
+    fn random(&self) -> u64 {
+        system::random()
+    }
+
+    fn memory_is_plentiful(&self) -> bool {
+        memory::is_plentiful()
+    }
+
+    fn in_parallel(&self, volume: &Volume, count: usize, work: &(dyn Fn(&Volume, usize) + Sync)) {
+        thread::in_parallel(count, &|index| work(volume, index));
+    }
+
+    #[inline]
+    fn wake_movers(&self) {
+        self.movers.wake();
+    }
+
+    fn wait_for_movers(&self, _: &Volume, limit: Duration) -> Result<bool> {
+        let hopeful = self.movers.wait(limit);
+        (!system::is_killed())
+            .then_some(hopeful)
+            .ok_or(Error::Interrupted)
+    }
+
+    fn report(&self, message: fmt::Arguments<'_>) {
+        let period = system::now() / REPORT_PERIOD;
+        if self.report_period.swap(period, Relaxed) != period {
+            self.reports.store(0, Relaxed);
+        }
+        if self.reports.fetch_add(1, Relaxed) < REPORTS_PER_PERIOD {
+            kernel::pr_err!(
+                "{}\n",
+                format_args!("{}: {message}", Escaped::from(self.sb.name()))
+            );
+        }
+    }
+
+    #[inline]
+    fn trace(&self, event: Event) {
+        self.sb.trace(event);
+    }
+}

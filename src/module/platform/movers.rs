@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The migration threads: one for each CPU.
+//!
+//! A call wakes one. Each step that gets somewhere wakes another, and each that does not sends its
+//! thread back to sleep, so as many run as there is work for. The scheduler places them: bound to a
+//! CPU, a mover could only take it from the writer that woke it.
+
+use super::Mount;
+use crate::linux::{
+    errno::Result,
+    memory::Vec,
+    super_block::SuperBlock,
+    sync::{wait_while_for, wake, Sleep},
+    system,
+    text::Escaped,
+    thread::{current_id, Thread},
+};
+use core::{
+    sync::atomic::{
+        AtomicU32, AtomicUsize,
+        Ordering::{Relaxed, SeqCst},
+    },
+    time::Duration,
+};
+use tpfs_engine::seam::Vector;
+
+const ASLEEP: u32 = 0;
+const AWAKE: u32 = 1;
+/// The thread does not exist, or is to end.
+const ABSENT: u32 = 2;
+
+/// The first mover steps this often unasked, to sample traffic. It must not skip a second.
+const TICK: Duration = Duration::from_millis(900);
+const FOR_EVER: Duration = Duration::from_secs(3600);
+
+struct Seat {
+    state: AtomicU32,
+    task: AtomicUsize,
+}
+
+/// How the movers and those who need them meet.
+pub(crate) struct Movers {
+    seats: Vec<Seat>,
+    awake: AtomicU32,
+    /// Counts the steps that got somewhere.
+    progress: AtomicU32,
+    /// Changes with `progress`, and whenever a mover goes to sleep.
+    events: AtomicU32,
+}
+
+impl Movers {
+    pub(super) fn new() -> tpfs_engine::Result<Self> {
+        let seat = |_| Seat {
+            state: AtomicU32::new(ABSENT),
+            task: AtomicUsize::new(0),
+        };
+        Ok(Self {
+            seats: Vector::try_from_fn(system::online_cpus() as usize, seat)?,
+            awake: AtomicU32::new(0),
+            progress: AtomicU32::new(0),
+            events: AtomicU32::new(0),
+        })
+    }
+
+    /// Whether the caller is one of them.
+    pub(crate) fn is_current(&self) -> bool {
+        self.seats
+            .iter()
+            .any(|seat| seat.task.load(Relaxed) == current_id())
+    }
+
+    /// Makes sure that one is awake.
+    #[inline]
+    pub(crate) fn wake(&self) {
+        if self.awake.load(Relaxed) == 0 {
+            self.recruit();
+        }
+    }
+
+    fn recruit(&self) {
+        if let Some(seat) = self.seats.iter().find(|seat| self.rouse(seat)) {
+            wake(&seat.state);
+        }
+    }
+
+    fn rouse(&self, seat: &Seat) -> bool {
+        // Counted first, so that the count is never too low.
+        self.awake.fetch_add(1, SeqCst);
+        let roused = seat
+            .state
+            .compare_exchange(ASLEEP, AWAKE, SeqCst, Relaxed)
+            .is_ok();
+        if !roused {
+            self.count_out();
+        }
+        roused
+    }
+
+    fn count_out(&self) {
+        if self.awake.fetch_sub(1, SeqCst) == 1 {
+            self.announce();
+        }
+    }
+
+    fn announce(&self) {
+        self.events.fetch_add(1, SeqCst);
+        wake(&self.events);
+    }
+
+    /// Waits for progress for about `limit`. Returns false if all fell asleep without any.
+    pub(super) fn wait(&self, limit: Duration) -> bool {
+        let progress = self.progress.load(SeqCst);
+        self.wake();
+        let events = self.events.load(SeqCst);
+        let has_progressed = || self.progress.load(SeqCst) != progress;
+        if !has_progressed() && self.awake.load(SeqCst) > 0 {
+            wait_while_for(&self.events, events, limit, Sleep::Killable);
+        }
+        self.awake.load(SeqCst) > 0 || has_progressed()
+    }
+
+    fn run(&self, mount: &Mount, index: usize) {
+        let seat = &self.seats[index];
+        seat.task.store(current_id(), Relaxed);
+        while seat.state.load(SeqCst) != ABSENT {
+            wait_while_for(
+                &seat.state,
+                ASLEEP,
+                if index == 0 { TICK } else { FOR_EVER },
+                Sleep::Idle,
+            );
+            self.rouse(seat);
+            while seat.state.load(SeqCst) == AWAKE {
+                if mount
+                    .gate
+                    .pass(|inside| inside && mount.volume.background_step())
+                {
+                    self.progress.fetch_add(1, SeqCst);
+                    self.announce();
+                    self.recruit();
+                } else if seat
+                    .state
+                    .compare_exchange(AWAKE, ASLEEP, SeqCst, Relaxed)
+                    .is_ok()
+                {
+                    self.count_out();
+                    break;
+                }
+                system::relax();
+            }
+        }
+        seat.task.store(0, Relaxed);
+    }
+
+    fn dismiss(&self) {
+        for seat in self.seats.iter() {
+            if seat.state.swap(ABSENT, SeqCst) == AWAKE {
+                self.count_out();
+            }
+            wake(&seat.state);
+        }
+    }
+}
+
+struct Job {
+    sb: &'static SuperBlock,
+    index: usize,
+}
+
+impl crate::linux::thread::Work for Job {
+    fn run(&self) {
+        if let Ok(mount) = self.sb.mount() {
+            mount.volume.host().movers.run(mount, self.index);
+        }
+    }
+}
+
+/// The running threads. Dropping this ends them.
+pub(crate) struct MoverThreads {
+    sb: &'static SuperBlock,
+    threads: Vec<Thread<Job>>,
+}
+
+impl MoverThreads {
+    pub(crate) fn start(mount: &Mount) -> Result<Self> {
+        let host = mount.volume.host();
+        let mut started = Self {
+            sb: host.sb,
+            threads: Vec::default(),
+        };
+        started.threads.try_reserve(host.movers.seats.len())?;
+        for (index, seat) in host.movers.seats.iter().enumerate() {
+            seat.state.store(ASLEEP, SeqCst);
+            let (name, job) = (Escaped::from(host.sb.name()), Job { sb: host.sb, index });
+            // SAFETY: The mount keeps this, and drops it before it goes itself.
+            started
+                .threads
+                .push(unsafe { Thread::spawn(format_args!("tpfs-{name}/{index}"), job) }?);
+        }
+        Ok(started)
+    }
+}
+
+impl Drop for MoverThreads {
+    fn drop(&mut self) {
+        if let Ok(mount) = self.sb.mount() {
+            mount.volume.host().movers.dismiss();
+        }
+    }
+}

@@ -1,0 +1,251 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading and writing.
+//!
+//! The engine copies under a range lock, which a page fault would need too, so its copies do not
+//! fault. When one stops short, the buffer is faulted in and the step is tried again. If that fails
+//! as well, the step goes through kernel memory: the buffer may be a mapping of the very blocks
+//! that the step unmaps.
+
+use super::{engine, inode::mirror_size};
+use crate::{
+    linux::{
+        errno::{Result, EFAULT, EINTR, EIO},
+        file::{File, Request},
+        iov::IovIter,
+        memory::Vec,
+        system,
+    },
+    platform::{Body, ReadBuffer, Volume, WriteBuffer},
+};
+use core::ops::Range;
+use tpfs_engine::{format::BLOCK_SIZE, seam::Vector, Error, Write, MAX_ATOMIC_WRITE};
+
+/// A stream's cached data starts for the disk each time that this much has gathered.
+const WRITE_BEHIND_BYTES: u64 = 8 << 20;
+
+/// Repeats `step` until it returns 0. An error counts only if nothing was done.
+#[inline]
+fn in_steps(mut step: impl FnMut() -> Result<usize>, is_done: impl Fn() -> bool) -> Result<usize> {
+    let mut done = 0;
+    loop {
+        match step() {
+            Ok(0) => return Ok(done),
+            Ok(count) => done += count,
+            Err(errno) => return if done == 0 { Err(errno) } else { Ok(done) },
+        }
+        if is_done() || system::is_killed() {
+            return Ok(done);
+        }
+        system::relax();
+    }
+}
+
+/// The most of `iter` that one step can use.
+fn step_len(iter: &IovIter) -> usize {
+    iter.remaining().min(MAX_ATOMIC_WRITE as usize)
+}
+
+pub(super) fn read(request: &Request, to: &IovIter) -> Result<usize> {
+    let file = request.file();
+    let (volume, body) = engine(file.inode())?;
+    if to.remaining() == 0 {
+        return Ok(0);
+    }
+    let reader = Reader {
+        volume,
+        body,
+        file,
+        request,
+    };
+    let read = in_steps(
+        || {
+            let count = match reader.attempt(to) {
+                Err(Error::Fault) => reader.after_fault(to)?,
+                outcome => outcome?,
+            };
+            request.set_position(request.position() + count as u64);
+            Ok(count)
+        },
+        || to.remaining() == 0,
+    );
+    file.accessed();
+    read
+}
+
+struct Reader<'a> {
+    volume: &'a Volume,
+    body: &'a Body,
+    file: &'a File,
+    request: &'a Request,
+}
+
+impl Reader<'_> {
+    /// Takes one step, or leaves `iter` as it was.
+    fn attempt(&self, iter: &IovIter) -> Result<usize, Error> {
+        let Self {
+            volume,
+            body,
+            file,
+            request,
+        } = *self;
+        let len = iter.remaining();
+        let read = volume.read(
+            body,
+            request.position(),
+            len as u64,
+            request.is_direct(),
+            &mut ReadBuffer { iter, file },
+        );
+        read.map(|count| count as usize)
+            .inspect_err(|_| iter.rewind_to(len))
+    }
+
+    #[cold]
+    fn after_fault(&self, to: &IovIter) -> Result<usize> {
+        let len =
+            step_len(to).min(self.body.size().saturating_sub(self.request.position()) as usize);
+        to.fault_in(len);
+        match self.attempt(to) {
+            Err(Error::Fault) => {}
+            outcome => return Ok(outcome?),
+        }
+        let mut bounce = Vec::try_filled(len, 0)?;
+        // Kernel memory does not fault, so here a short copy means bad PM.
+        let read = IovIter::over_mut(&mut bounce, |iter| self.attempt(iter));
+        let count = read.map_err(|error| {
+            if error == Error::Fault {
+                EIO
+            } else {
+                error.into()
+            }
+        })?;
+        match to.write_faulting(&bounce[..count]) {
+            0 if count > 0 => Err(EFAULT),
+            copied => Ok(copied),
+        }
+    }
+}
+
+pub(super) fn write(request: &Request, from: &IovIter) -> Result<usize> {
+    let (file, inode) = (request.file(), request.file().inode());
+    let (volume, body) = engine(inode)?;
+    let writer = Writer {
+        volume,
+        body,
+        request,
+    };
+    // The inode's lock keeps an append that takes several steps in one piece.
+    let written = if request.is_append() || inode.may_have_privileges() {
+        let locked = || {
+            let len = request.check_write(from)?;
+            if len > 0 {
+                file.remove_privileges()?;
+            }
+            writer.write_all(from, len)
+        };
+        inode.locked(locked)?
+    } else {
+        writer.write_all(from, request.check_write(from)?)?
+    };
+    match written {
+        1.. if request.is_sync() => request.sync_written(written),
+        _ => Ok(written),
+    }
+}
+
+struct Writer<'a> {
+    volume: &'a Volume,
+    body: &'a Body,
+    request: &'a Request,
+}
+
+impl Writer<'_> {
+    fn write_all(&self, from: &IovIter, len: usize) -> Result<usize> {
+        let Self { body, request, .. } = *self;
+        let inode = request.file().inode();
+        let time = inode.now();
+        let mut write = Write::new(
+            (!request.is_append()).then(|| request.position()),
+            len as u64,
+            time,
+        );
+        (write.sync, write.direct) = (request.is_sync(), request.is_direct());
+
+        let step = || {
+            let written = match self.attempt(&mut write, from) {
+                Err(Error::Fault) => self.after_fault(&mut write, from),
+                outcome => outcome.map_err(Into::into),
+            };
+            mirror_size(inode, body);
+            let written = written?;
+            if !written.is_empty() {
+                request.set_position(written.end);
+                inode.set_modified(time);
+                body.cache().drop_copies();
+                if body.has_unsynced_data() {
+                    self.after_cached_write(&written);
+                }
+            }
+            Ok((written.end - written.start) as usize)
+        };
+        in_steps(step, || from.remaining() == 0)
+    }
+
+    /// Takes one step, and leaves `iter` after the bytes that it wrote.
+    fn attempt(&self, write: &mut Write, iter: &IovIter) -> Result<Range<u64>, Error> {
+        let before = iter.remaining();
+        let written = self.volume.write(self.body, write, &mut WriteBuffer(iter));
+        iter.rewind_to(
+            before
+                - written
+                    .as_ref()
+                    .map_or(0, |bytes| (bytes.end - bytes.start) as usize),
+        );
+        written
+    }
+
+    #[cold]
+    fn after_fault(&self, write: &mut Write, from: &IovIter) -> Result<Range<u64>> {
+        let (before, len) = (from.remaining(), step_len(from));
+        from.fault_in(len);
+        match self.attempt(write, from) {
+            Err(Error::Fault) => {}
+            outcome => return Ok(outcome?),
+        }
+        let mut bounce = Vec::try_filled(len, 0)?;
+        let readable = from.read_faulting(&mut bounce);
+        let written = match readable {
+            0 if system::is_killed() => Err(EINTR),
+            0 => Err(EFAULT),
+            _ => {
+                if readable < len {
+                    write.shorten(readable as u64);
+                }
+                IovIter::over(&bounce[..readable], |iter| Ok(self.attempt(write, iter)?))
+            }
+        };
+        from.rewind_to(
+            before
+                - written
+                    .as_ref()
+                    .map_or(0, |bytes| (bytes.end - bytes.start) as usize),
+        );
+        written
+    }
+
+    /// Has the kernel commit the data in its own time, and holds back a writer that is too fast.
+    fn after_cached_write(&self, written: &Range<u64>) {
+        self.request.file().inode().mark_dirty();
+        let Some(pages) = self.body.cache().pages() else {
+            return;
+        };
+        let boundary = written.end - written.end % WRITE_BEHIND_BYTES;
+        if boundary > written.start {
+            pages.start_writing(
+                &((boundary - WRITE_BEHIND_BYTES) / BLOCK_SIZE..boundary / BLOCK_SIZE),
+            );
+        }
+        pages.balance_dirty();
+    }
+}
