@@ -4,6 +4,7 @@
 
 use crate::{
     atomic::{Acquire, AtomicBool, AtomicU32, Relaxed, SeqCst},
+    collections::Boxed,
     format::{DeviceSet, Ino, Layout, Run, Superblock, SECOND},
     journal::Journal,
     log::Transactions,
@@ -34,7 +35,7 @@ pub struct Volume<P: Platform> {
     pub(crate) pm: P::Pm,
     pub(crate) disks: P::Disks,
     pub(crate) host: P::Host,
-    pub(crate) superblock: P::Mutex<Superblock>,
+    pub(crate) superblock: Boxed<P, P::Mutex<Superblock>>,
     pub(crate) layout: Layout,
     pub(crate) salt: u64,
     pub(crate) root: Ino,
@@ -55,6 +56,7 @@ pub struct Volume<P: Platform> {
 
 impl<P: Platform> Volume<P> {
     /// Sets a volume up in memory, reading nothing.
+    #[inline(never)]
     pub fn new(media: Media<P>, superblock: &Superblock) -> Result<Self> {
         let header = &superblock.header;
         let layout = Layout::new(header.pm_blocks, header.journal_blocks).ok_or(Error::Invalid)?;
@@ -66,7 +68,7 @@ impl<P: Platform> Volume<P> {
             pm: media.pm,
             disks: media.disks,
             host: media.host,
-            superblock: Lock::new(superblock.clone(), LockClass::Superblock),
+            superblock: Boxed::try_new(|| Lock::new(superblock.clone(), LockClass::Superblock))?,
             salt: header.salt,
             root: header.root,
             writable: AtomicBool::new(false),

@@ -150,7 +150,9 @@ impl<P: Platform> Volume<P> {
             len: blocks.end - blocks.start,
         };
         let in_line = |it: Extent| it.is_pm_data() && it.addr == first.addr_of(it.start);
-        if run.addr.block() % run.len != 0 || !entries().all(|entry| in_line(entry.extent)) {
+        if (fault.huge && run.addr.block() % HUGE_BLOCKS != 0)
+            || !entries().all(|entry| in_line(entry.extent))
+        {
             return Ok(Some(Mapping::Small));
         }
         if has_tail {

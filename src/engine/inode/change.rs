@@ -4,6 +4,7 @@
 
 use super::{Inode, Meta};
 use crate::{
+    collections::sort_by_key,
     format::{seal, Attr, InodePlace, InodeState, Record, Store, Time, KEEP_TIME, MAX_STORES},
     seam::{Lock, Platform},
     space::Priority,
@@ -36,7 +37,7 @@ impl<'a, P: Platform> Change<'a, P> {
     ) -> Result<Self> {
         const { assert!(N <= MAX_INODES) };
         volume.check_writable()?;
-        inodes.sort_unstable_by_key(|inode| inode.ino());
+        sort_by_key(&mut inodes, |inode| inode.ino());
         let mut change = Self {
             volume,
             locked: Default::default(),

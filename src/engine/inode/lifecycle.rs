@@ -77,35 +77,39 @@ impl<P: Platform> Volume<P> {
     pub fn new_inode(&self, new: &NewInode<'_>) -> Result<Inode<P>> {
         self.check_writable()?;
         new.check()?;
-        self.with_room(|| {
-            let ino = self.allocate_inode()?;
-            let random = self.host.random();
-            let NewInode { kind, rdev, .. } = *new;
-            let (birth, generation) = (new.attr.ctime, random as u32);
-            let identity = Identity {
-                ino,
-                kind,
-                birth,
-                generation,
-                rdev,
-            };
-            self.pm.write(
-                InodePlace::of(ino).identity(),
-                &identity.encode::<P>(self.salt),
-            );
+        // An inode is large for a kernel stack, so it does not pass through `with_room`.
+        let ino = self.with_room(|| self.allocate_inode())?;
+        let random = self.host.random();
+        let NewInode { kind, rdev, .. } = *new;
+        let (birth, generation) = (new.attr.ctime, random as u32);
+        let identity = Identity {
+            ino,
+            kind,
+            birth,
+            generation,
+            rdev,
+        };
+        self.pm.write(
+            InodePlace::of(ino).identity(),
+            &identity.encode::<P>(self.salt),
+        );
 
-            let state = State::new(identity, InodeState::Free, random ^ self.salt);
-            let inode = Inode::new(state, Log::begin(self, ino, true));
-            let head = inode.log.head();
-            self.pm.write_word(head.offset, head.word);
-            let written = new.records().try_for_each(|record| {
-                inode.log.add(self, &record, Priority::Metadata)?;
-                inode
-                    .state
-                    .apply(&mut inode.state.meta.lock(), &record, &mut Forget)
-            });
-            written.inspect_err(|_| self.free_inode(&inode))?;
-            Ok(inode)
+        let state = State::new(identity, InodeState::Free, random ^ self.salt);
+        let inode = Inode::new(state, Log::begin(self, ino, true));
+        self.write_first_records(&inode, new)
+            .inspect_err(|_| self.free_inode(&inode))?;
+        Ok(inode)
+    }
+
+    #[inline(never)]
+    fn write_first_records(&self, inode: &Inode<P>, new: &NewInode<'_>) -> Result {
+        let head = inode.log.head();
+        self.pm.write_word(head.offset, head.word);
+        new.records().try_for_each(|record| {
+            self.with_room(|| inode.log.add(self, &record, Priority::Metadata))?;
+            inode
+                .state
+                .apply(&mut inode.state.meta.lock(), &record, &mut Forget)
         })
     }
 

@@ -4,6 +4,7 @@
 
 use crate::{
     atomic::{Acquire, AtomicBool, Padded, Release},
+    collections::wrap,
     format::{
         commit_payload, committed_stores, seal, unseal, Layout, Store, BLOCK_SIZE, IDLE,
         MAX_STORES, TRANSACTION_JOURNALS, TRANSACTION_STORES,
@@ -47,7 +48,7 @@ impl<P: Platform> Volume<P> {
     }
 
     fn commit_together(&self, stores: &[Store]) {
-        let index = P::cpu() % self.transactions.journals.len();
+        let index = wrap(P::cpu(), self.transactions.journals.len());
         let _alone = self.transactions.journals[index].lock();
         let journal = Layout::transaction_offset(index);
         for (place, store) in store_offsets(journal).zip(stores) {

@@ -5,6 +5,7 @@
 use super::Migration;
 use crate::{
     atomic::Relaxed,
+    collections::sort_by_key,
     file::{walk, Entry, File, ALL_BLOCKS},
     format::{Addr, DeviceSet, Extent, Run, State, Tier, BLOCK_BYTES, HUGE_BLOCKS},
     lock::Access,
@@ -315,7 +316,7 @@ impl<'a, P: Platform> Batch<'a, P> {
                 volume.disks.write(to.plus(done), &bounce[..len])?;
             }
         }
-        transfers.sort_unstable_by_key(|transfer| transfer.to);
+        sort_by_key(&mut transfers, |transfer| transfer.to);
         volume.disks.write_from_pm(&volume.pm, &transfers)?;
         volume.flush(devices, cursor)?;
 
@@ -324,7 +325,7 @@ impl<'a, P: Platform> Batch<'a, P> {
             volume
                 .movers
                 .block_cost
-                .store(elapsed / self.blocks, Relaxed);
+                .store(elapsed / self.blocks.max(1), Relaxed);
         }
         Ok(())
     }

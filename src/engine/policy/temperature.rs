@@ -9,7 +9,7 @@
 
 use crate::{
     atomic::{AtomicBool, AtomicU64, Padded, Relaxed, SeqCst},
-    collections::OrderedMap,
+    collections::{wrap, OrderedMap},
     file::{Entry, File, ALL_BLOCKS},
     format::{mix, Extent, Ino, InodePlace, State, Tier, INODES_PER_PAGE, MAX_TIERS},
     seam::{Cache, Host, Lock, LockClass, Platform, Runtime, Vector},
@@ -88,7 +88,7 @@ impl<R: Runtime> Temperature<R> {
     }
 
     fn shard(&self, ino: Ino) -> &R::Mutex<Shard<R>> {
-        &self.shards[mix(ino) as usize % self.shards.len()]
+        &self.shards[wrap(mix(ino) as usize, self.shards.len())]
     }
 
     /// Starts to keep the write-cold lists.
@@ -187,7 +187,7 @@ impl Survey {
             blocks += entry.extent.len;
             newest = newest.max(stamp);
         }
-        let average = i64::from(base?) + weighted.div_euclid(blocks as i64);
+        let average = i64::from(base?) + weighted.checked_div_euclid(blocks as i64)?;
         Some(Self {
             blocks,
             average: average as u32,

@@ -8,6 +8,7 @@
 use super::free::{Fit, FreeSet};
 use crate::{
     atomic::{AtomicU64, Padded, Relaxed},
+    collections::wrap,
     format::HUGE_BLOCKS,
     seam::{Lock, LockClass, Runtime, Vector},
     Result,
@@ -61,7 +62,7 @@ impl<R: Runtime> Allocator<R> {
             *pool.set.lock() = FreeSet::default();
             pool.free.store(0, Relaxed);
         }
-        let share = blocks.end.div_ceil(self.pools.len() as u64);
+        let share = blocks.end.div_ceil(self.pools.len().max(1) as u64);
         let pool_blocks = share.next_multiple_of(HUGE_BLOCKS).max(MIN_POOL_BLOCKS);
         self.start.store(blocks.start, Relaxed);
         self.end.store(blocks.end, Relaxed);
@@ -89,13 +90,15 @@ impl<R: Runtime> Allocator<R> {
     /// The pool that owns `block`.
     #[inline]
     pub(super) fn pool_of(&self, block: u64) -> usize {
-        (block / self.pool_blocks.load(Relaxed)) as usize
+        block
+            .checked_div(self.pool_blocks.load(Relaxed))
+            .unwrap_or(0) as usize
     }
 
     /// The pool of the caller's CPU.
     #[inline]
     pub(super) fn local_pool(&self) -> usize {
-        R::cpu() % self.pools_used.load(Relaxed) as usize
+        wrap(R::cpu(), self.pools_used.load(Relaxed) as usize)
     }
 
     /// Takes up to `want` consecutive blocks from `goal` on, if that block is free.

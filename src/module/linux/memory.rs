@@ -5,6 +5,7 @@
 use super::{bindings, errno::Result};
 use core::{
     marker::PhantomData,
+    mem::MaybeUninit,
     ops::{Deref, DerefMut},
     ptr,
     sync::atomic::{
@@ -37,14 +38,20 @@ fn persistently<T>(mut allocate: impl FnMut() -> Result<T, Error>) -> T {
     }
 }
 
+/// Room on the heap for a `T`.
+pub(crate) fn try_place<T>() -> Result<KBox<MaybeUninit<T>>, Error> {
+    without_fs(KBox::new_uninit)
+}
+
 /// Moves `value` to the heap.
+#[inline]
 pub(crate) fn try_box<T>(value: T) -> Result<KBox<T>, Error> {
-    without_fs(KBox::new_uninit).map(|place| KBox::write(place, value))
+    Ok(KBox::write(try_place()?, value))
 }
 
 /// Moves `value` to the heap, waiting for memory.
 pub(crate) fn boxed<T>(value: T) -> KBox<T> {
-    KBox::write(persistently(|| without_fs(KBox::new_uninit)), value)
+    KBox::write(persistently(try_place), value)
 }
 
 /// Whether at least a quarter of DRAM is free.

@@ -12,12 +12,13 @@ use crate::{
     vfs::Flags,
 };
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use kernel::alloc::KBox;
 
 /// A mounted volume.
 pub(crate) struct Mount {
     /// First, so that they are gone before the volume is.
     pub(crate) services: Mutex<Services>,
-    pub(crate) volume: Volume,
+    pub(crate) volume: KBox<Volume>,
     /// Shut while the volume is frozen or read-only. Movers and read faults, which nothing in the
     /// VFS holds back, change the volume only from inside.
     pub(crate) gate: Gate,
@@ -33,7 +34,7 @@ pub(crate) struct Services {
 }
 
 impl Mount {
-    pub(crate) fn new(volume: Volume, flags: Flags) -> Result<Self> {
+    pub(crate) fn new(volume: KBox<Volume>, flags: Flags) -> Result<Self> {
         Ok(Self {
             services: Mutex::outermost(Services::default()),
             volume,

@@ -107,7 +107,7 @@ fn assemble(sb: NewSuperBlock<'_>, context: &Context, options: &Options) -> Resu
 
     // SAFETY: The host becomes part of this superblock's mount, or is dropped on failure.
     let host = KernelHost::new(unsafe { sb.for_mount() })?;
-    let volume = Volume::new(Media { pm, disks, host }, &superblock)?;
+    let volume = new_volume(Media { pm, disks, host }, &superblock)?;
     options.apply_to(volume.tunables());
     Ok(try_box(Mount::new(volume, options.flags)?)?)
 }
@@ -116,6 +116,13 @@ fn assemble(sb: NewSuperBlock<'_>, context: &Context, options: &Options) -> Resu
 #[inline(never)]
 fn read_superblock(pm: &Pmem) -> Result<KBox<Superblock>, Refusal> {
     Superblock::read::<Kernel>(pm).map(crate::linux::memory::boxed)
+}
+
+/// Like [`read_superblock`], it keeps a large value out of its caller's frame.
+#[inline(never)]
+fn new_volume(media: Media<Kernel>, superblock: &Superblock) -> Result<KBox<Volume>> {
+    let place = crate::linux::memory::try_place()?;
+    Ok(KBox::write(place, Volume::new(media, superblock)?))
 }
 
 fn errno_of(refusal: Refusal) -> Errno {
