@@ -10,6 +10,9 @@ pub use core::{
     },
 };
 
+/// How often a waiter spins before it sleeps: about as long as writing a block to PM takes.
+pub(crate) const SPINS: u32 = 256;
+
 /// A value with a cache line to itself.
 #[derive(Default)]
 #[repr(align(64))]

@@ -101,7 +101,7 @@ pub fn judge(images: Images, allowed: &[&Model], record: bool) -> (Model, Vec<Cr
     let points = machine.take_crash_points();
     let mut rig = Rig {
         machine,
-        volume,
+        volume: volume.into(),
         model: found.clone(),
         open: None,
     };

@@ -13,7 +13,7 @@ struct Arguments {
     #[arg(long, default_value_t = 1_000_000)]
     states: usize,
     /// How many randomly torn states to try at each crash point
-    #[arg(long, default_value_t = 12)]
+    #[arg(long, default_value_t = 64)]
     torn: usize,
     /// Run only seeded sequences, from this seed on
     #[arg(long)]

@@ -89,7 +89,7 @@ pub fn fsck(machine: &Machine) {
 
 pub struct Rig {
     pub machine: Machine,
-    pub volume: Volume,
+    pub volume: Arc<Volume>,
     pub model: Model,
     pub open: Option<Arc<Inode>>,
 }
@@ -110,7 +110,7 @@ impl Rig {
         model.node(ROOT).meta.names = 1;
         Self {
             machine,
-            volume,
+            volume: Arc::new(volume),
             model,
             open: None,
         }
@@ -228,7 +228,7 @@ impl Rig {
         for &tunable in Tunable::ALL {
             new.tunables().set(old.tunables().setting(tunable));
         }
-        self.volume = new;
+        self.volume = Arc::new(new);
         self.volume.start_writing()
     }
 }

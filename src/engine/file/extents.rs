@@ -105,7 +105,7 @@ impl<R: Runtime> ExtentMap<R> {
 
     /// The extents within `blocks`, cut to fit, without the holes. The map may change meanwhile.
     pub(crate) fn range(&self, blocks: Range<u64>) -> impl Iterator<Item = Entry> + '_ {
-        super::walk(blocks, |block| self.get(block)).filter(|it| it.extent.state != State::Hole)
+        walk(blocks, |block| self.get(block)).filter(|it| it.extent.state != State::Hole)
     }
 
     /// Puts `entry` in place of what its blocks held, which goes to `displaced`.
@@ -215,6 +215,19 @@ impl<R: Runtime> ExtentMap<R> {
             spare.retired.push(tree.remove_route(block));
         }
     }
+}
+
+/// Covers `blocks` with the entries that `find` gives, holes included, cut to fit.
+#[inline]
+pub(crate) fn walk(
+    mut blocks: Range<u64>,
+    mut find: impl FnMut(u64) -> Entry,
+) -> impl Iterator<Item = Entry> {
+    core::iter::from_fn(move || {
+        let entry = (!blocks.is_empty()).then(|| find(blocks.start).clip(blocks.clone()))?;
+        blocks.start = entry.extent.end();
+        Some(entry)
+    })
 }
 
 /// How many routes start at or before `block`.

@@ -29,6 +29,7 @@ mod write;
 mod write_pm;
 
 pub(crate) use draft::Draft;
+pub(crate) use extents::walk;
 pub use fault::{Fault, Mapping};
 pub(crate) use leaf::Entry;
 pub use query::{FileExtent, Seek};
@@ -303,19 +304,6 @@ fn overlay<P: Platform>(
         gap if gap.extent.state == State::Hole => lower(block).clip(gap.extent.blocks()),
         entry => entry,
     }
-}
-
-/// Covers `blocks` with the entries that `find` gives, holes included, cut to fit.
-#[inline]
-pub(crate) fn walk(
-    mut blocks: Range<u64>,
-    mut find: impl FnMut(u64) -> Entry,
-) -> impl Iterator<Item = Entry> {
-    core::iter::from_fn(move || {
-        let entry = (!blocks.is_empty()).then(|| find(blocks.start).clip(blocks.clone()))?;
-        blocks.start = entry.extent.end();
-        Some(entry)
-    })
 }
 
 /// The blocks that `bytes` touch.

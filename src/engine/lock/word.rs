@@ -3,13 +3,10 @@
 //! A fair reader-writer lock whose waiters sleep.
 
 use crate::{
-    atomic::{fence, spin_loop, Acquire, AtomicU32, AtomicU64, Relaxed, SeqCst},
+    atomic::{fence, spin_loop, Acquire, AtomicU32, AtomicU64, Relaxed, SeqCst, SPINS},
     seam::Runtime,
 };
 use core::marker::PhantomData;
-
-/// About as long as a holder takes to write a block to PM.
-const SPINS: u32 = if cfg!(loom) { 1 } else { 256 };
 
 /// How a lock is held. Each value is what the holder adds to the lock's counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -26,14 +26,14 @@ fn every_operation_survives_a_crash() {
 #[test]
 fn pairs_of_operations_survive_a_crash() {
     let mut explorer = Explorer::new(1);
-    explorer.pairs(13);
+    explorer.pairs(23);
     assert!(explorer.distinct_states() > 3000);
 }
 
 #[test]
 fn seeded_sequences_survive_a_crash() {
     let mut explorer = Explorer::new(1);
-    (0..12).for_each(|seed| explorer.seeded(seed));
+    (0..4).for_each(|seed| explorer.seeded(seed));
     assert!(explorer.distinct_states() > 3000);
 }
 

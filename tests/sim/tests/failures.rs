@@ -2,7 +2,7 @@
 
 //! Memory that runs out, and devices that fail.
 
-use super::BLOCK;
+use super::{Context, BLOCK};
 use crate::{
     explore::fixture,
     observe::observe,
@@ -10,7 +10,6 @@ use crate::{
     rig::{recover, Rig},
     workload::catalogue,
     world::{Machine, ALLOCATIONS_LEFT},
-    Explorer,
 };
 use tpfs_engine::{Counter, Error, MoverState, Tunable};
 
@@ -62,23 +61,6 @@ fn at_every_point(mut fail: impl FnMut(&dyn Fn() -> Rig, Op, u64) -> bool) -> us
     failures
 }
 
-/// Is printed if a test fails.
-struct Context(String);
-
-impl Drop for Context {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("{}", self.0);
-        }
-    }
-}
-
-/// What is durable now is what the model allows.
-fn crash_now(rig: &Rig) {
-    let now = rig.machine.take_crash_points().pop().unwrap();
-    Explorer::new(0).judge_point(&now, &[&rig.model], false);
-}
-
 #[test]
 fn a_failed_allocation_leaves_the_volume_whole() {
     let failures = at_every_point(|prepare, op, point| {
@@ -94,7 +76,7 @@ fn a_failed_allocation_leaves_the_volume_whole() {
         );
         rig.volume.host().take_reports();
         rig.verify();
-        crash_now(&rig);
+        rig.crash_now();
         rig.run(&[op, Checkpoint]);
         rig.verify();
         rig.empty();
@@ -159,7 +141,7 @@ fn a_disk_error_loses_only_cached_data_and_fsync_says_so() {
         );
 
         rig.model = found;
-        crash_now(&rig);
+        rig.crash_now();
         rig.run(&[Checkpoint]);
         rig.empty();
         true

@@ -2,15 +2,17 @@
 
 //! Each migration, crashed at every point.
 
-use super::{numbered, BLOCK, MIB};
+use super::{numbered, Context, BLOCK, MIB};
 use crate::{
     explore::fixture,
-    op::{How::*, Op::*},
+    op::{How::*, Op, Op::*},
     rig::Rig,
+    workload::catalogue,
 };
-use tpfs_engine::{Counter, Tunable};
+use std::sync::{Arc, Mutex};
+use tpfs_engine::{format::SECOND, Counter, Error, Tunable};
 
-const DEMOTE_ALL: crate::op::Op = Tune(Tunable::MaxUtilization, "1");
+const DEMOTE_ALL: Op = Tune(Tunable::MaxUtilization, "1");
 
 #[test]
 fn basic() {
@@ -26,8 +28,7 @@ fn group() {
     assert_eq!(rig.tiers("a"), [1]);
 }
 
-/// Reads enough of `path` in each of three seconds that a fourth crosses the dataflow threshold,
-/// and then makes it a hot file once the threshold has been crossed.
+/// Reads `path` until the dataflow threshold is crossed, and again so that it is listed as hot.
 fn heat(rig: &mut Rig, path: &'static str) {
     let reads = vec![Read(path, false); (2 * MIB / rig.inode(path).unwrap().size()) as usize];
     for _ in 0..4 {
@@ -102,4 +103,63 @@ fn cleaning() {
         Counter::LogsCleaned,
         &[Create(name), Remove(name)].repeat(60),
     );
+}
+
+/// Applies `op` in the middle of the first move that `trigger` causes.
+fn interrupt_a_move(trigger: Op, op: Op, after_copy: bool) {
+    let _context = Context(format!(
+        "{op:?} in a move for {trigger:?}; after the copy: {after_copy}"
+    ));
+    let mut rig = fixture(0, None);
+    rig.run(&[Read("b", false), Tune(Tunable::IdleSeconds, "0"), trigger]);
+    let (volume, machine) = (rig.volume.clone(), rig.machine.clone());
+    let rig = Arc::new(Mutex::new(rig));
+    let interrupted = rig.clone();
+    let interruption = Box::new(move || {
+        let outcome = interrupted.lock().unwrap().apply(op);
+        let needs_the_file = matches!(op, Migrate(..) | Checkpoint | RemoveDisk(_));
+        assert!(
+            outcome.is_ok() || (needs_the_file && outcome == Err(Error::Busy)),
+            "{outcome:?}"
+        );
+    });
+    match after_copy {
+        true => machine.state().faults.after_copy = Some(interruption),
+        false => machine.state().faults.before_copy = Some(interruption),
+    }
+    volume.host().advance(SECOND);
+    while Arc::strong_count(&rig) > 1 {
+        assert!(
+            volume.background_step() || Arc::strong_count(&rig) == 1,
+            "nothing moved"
+        );
+    }
+
+    let rig = &mut *rig.lock().unwrap();
+    rig.reap();
+    rig.note_what_is_durable();
+    rig.verify();
+    rig.crash_now();
+    rig.run(&[Checkpoint, Reclaim]);
+    rig.verify();
+    rig.empty();
+}
+
+#[test]
+fn a_move_yields_to_every_operation() {
+    let triggers = [
+        DEMOTE_ALL,
+        Tune(Tunable::TierUtilization, "1"),
+        Tune(Tunable::Journal, "off"),
+        Tune(Tunable::JournalUtilization, "1"),
+    ];
+    for trigger in triggers {
+        for op in catalogue()
+            .into_iter()
+            .filter(|op| !matches!(op, Remount(_)))
+        {
+            interrupt_a_move(trigger, op, false);
+            interrupt_a_move(trigger, op, true);
+        }
+    }
 }

@@ -29,7 +29,24 @@ fn numbered(prefix: &str, number: impl std::fmt::Display) -> Path {
     format!("{prefix}{number}").leak()
 }
 
+/// Is printed if a test fails.
+struct Context(String);
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.0);
+        }
+    }
+}
+
 impl Rig {
+    /// Checks that what is durable now is what the model allows.
+    fn crash_now(&self) {
+        let now = self.machine.take_crash_points().pop().unwrap();
+        Explorer::new(0).judge_point(&now, &[&self.model], false);
+    }
+
     /// How much `counter` grows while `work` runs.
     fn counted(&mut self, counter: Counter, work: impl FnOnce(&mut Self)) -> u64 {
         let before = self.volume.counter(counter);

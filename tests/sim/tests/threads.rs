@@ -108,7 +108,7 @@ fn race(lock: &str, workers: &[Worker<'_>]) -> Vec<u8> {
     rig.run(&[Create("a"), Tune(Tunable::MaxUtilization, "2")]);
     rig.tune(Tunable::RangeLock, lock);
     let (volume, inode, done) = (
-        &rig.volume,
+        &*rig.volume,
         rig.inode("a").unwrap(),
         &AtomicBool::new(false),
     );
@@ -283,7 +283,7 @@ fn a_later_slot_commits_before_an_earlier_one() {
         let mut rig = Rig::new(Shape::TINY, 0);
         rig.tune(Tunable::RangeLock, lock);
         rig.run(&[Create("a"), Append("a", 2 * BLOCK, How::Sync)]);
-        let (volume, inode) = (&rig.volume, &*rig.inode("a").unwrap());
+        let (volume, inode) = (&*rig.volume, &*rig.inode("a").unwrap());
         share(volume, inode);
         let neither = observe(volume, None);
         let (id, time) = (neither.find("a").unwrap(), volume.host().now());
@@ -320,4 +320,31 @@ fn a_later_slot_commits_before_an_earlier_one() {
         }
         assert_eq!(volume.counter(Counter::WriteDiskBytes), 0);
     }
+}
+
+#[test]
+fn a_checkpoint_remembers_a_write_that_outlasts_it() {
+    let mut rig = Rig::new(Shape::TINY, 0);
+    rig.run(&[
+        Create("a"),
+        Append("a", 2 * BLOCK, How::Sync),
+        Migrate("a", 1),
+    ]);
+    let (volume, inode) = (&*rig.volume, &*rig.inode("a").unwrap());
+    share(volume, inode);
+    volume.host().advance(400 * SECOND);
+    thread::scope(|scope| {
+        let (done, is_done) = mpsc::channel();
+        let checkpoint = || {
+            scope.spawn(move || done.send(volume.background_step()));
+            // It may rightly wait for the write.
+            let _ = is_done.recv_timeout(Duration::from_millis(100));
+        };
+        let mut source = Delayed(b"late", Some(checkpoint));
+        volume
+            .write(inode, &mut Write::new(Some(0), 4, 0), &mut source)
+            .unwrap();
+    });
+    assert_eq!(volume.counter(Counter::JournalCheckpoints), 1);
+    assert_eq!(volume.checkpoint_journal(), Ok(()));
 }

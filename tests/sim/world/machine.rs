@@ -71,7 +71,13 @@ pub struct Faults {
     pub bad_pm: Range<u64>,
     /// The fence or flush that does nothing.
     pub dropped: Option<Site>,
+    /// Runs when a mover is about to copy from PM, and has locked nothing.
+    pub before_copy: Option<Interruption>,
+    /// Runs when it has copied, and has not committed.
+    pub after_copy: Option<Interruption>,
 }
+
+pub type Interruption = Box<dyn FnOnce() + Send>;
 
 pub struct State {
     /// What reads see.
@@ -243,11 +249,16 @@ impl Disks<Platform> for Machine {
     }
 
     fn write_from_pm(&self, pm: &Self, transfers: &[Transfer]) -> Result {
+        let before = self.state().faults.before_copy.take();
+        before.into_iter().for_each(|interrupt| interrupt());
         transfers.iter().try_for_each(|transfer| {
             let mut bytes = vec![0; transfer.blocks as usize * BLOCK_BYTES];
             Pm::read(pm, transfer.from * BLOCK_SIZE, &mut bytes)?;
             Disks::write(self, transfer.to, &bytes)
-        })
+        })?;
+        let after = self.state().faults.after_copy.take();
+        after.into_iter().for_each(|interrupt| interrupt());
+        Ok(())
     }
 
     #[track_caller]
