@@ -56,8 +56,18 @@ pub struct Volume<P: Platform> {
 
 impl<P: Platform> Volume<P> {
     /// Sets a volume up in memory, reading nothing.
-    #[inline(never)]
     pub fn new(media: Media<P>, superblock: &Superblock) -> Result<Self> {
+        // Two steps, so that the frames of a superblock and of a volume never share the stack.
+        let copy = Boxed::try_new(|| Lock::new(superblock.clone(), LockClass::Superblock))?;
+        Self::assemble(media, superblock, copy)
+    }
+
+    #[inline(never)]
+    fn assemble(
+        media: Media<P>,
+        superblock: &Superblock,
+        copy: Boxed<P, P::Mutex<Superblock>>,
+    ) -> Result<Self> {
         let header = &superblock.header;
         let layout = Layout::new(header.pm_blocks, header.journal_blocks).ok_or(Error::Invalid)?;
         let space = Space::new(&layout)?;
@@ -68,7 +78,7 @@ impl<P: Platform> Volume<P> {
             pm: media.pm,
             disks: media.disks,
             host: media.host,
-            superblock: Boxed::try_new(|| Lock::new(superblock.clone(), LockClass::Superblock))?,
+            superblock: copy,
             salt: header.salt,
             root: header.root,
             writable: AtomicBool::new(false),

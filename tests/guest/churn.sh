@@ -1,0 +1,77 @@
+#!/bin/bash
+# fsx with mmap, and fio with verify, see nothing of data being forced between three tiers.
+#
+# machine: --pm 64M --disk 256M --disk 256M
+#
+# For a long run: scripts/vm --debug --pm 64M --disk 256M --disk 256M -- \
+#     env DURATION=600 bash /opt/tpfs/tests/churn.sh
+
+. "${0%/*}/lib.sh"
+
+duration=${DURATION:-30}
+
+moved() {
+	cat /sys/fs/tpfs/pmem0/stats/migrated_"$1"_blocks
+}
+
+run_fsx() {
+	local seed=0
+
+	cat >/tmp/fsx.toml <<-END
+		flen = 6291456
+		[opsize]
+		max = 262144
+		[weights]
+		close_open = 0.2
+		fsync = 0.5
+		posix_fallocate = 0.3
+		punch_hole = 0.3
+		posix_fadvise = 0.3
+		sendfile = 0.3
+		copy_file_range = 0.3
+	END
+	until [[ -e /tmp/stop ]]; do
+		fsx -f /tmp/fsx.toml -N 300 -S $((++seed)) -P /tmp /mnt/fsx >/dev/null
+	done
+	echo "fsx: $((seed * 300)) operations"
+}
+
+force_between_tiers() {
+	local tier message
+
+	until [[ -e /tmp/stop ]]; do
+		for tier in 1 0 2 1 2 0; do
+			# A file may be busy: a mover has it, or a mapped page is pinned.
+			message=$(tpfs migrate --to $tier /mnt/{fsx,fio.*} 2>&1) ||
+				expect_match "$message" "busy|in use" "failure of a migration"
+		done
+	done
+}
+
+mkfs.tpfs -q /dev/pmem0 /dev/vdb:1 /dev/vdc:2
+# With these, the movers never rest and many writes go through the page cache.
+mount -t tpfs -o max_utilization=10,idle_seconds=1,checkpoint_seconds=2,sync_threshold=64,large_write=128K \
+	/dev/pmem0 /mnt
+truncate -s 8M /mnt/{fsx,fio.psync,fio.mmap,fio.direct}
+
+run_fsx &
+fsx=$!
+force_between_tiers &
+forcer=$!
+
+fio --directory=/mnt --size=8M --rw=randwrite --bsrange=4K-256K --verify=crc32c --verify_fatal=1 \
+	--verify_backlog=32 --verify_state_save=0 --time_based --runtime="$duration" --thread \
+	--name=psync --filename=fio.psync --fsync=16 \
+	--name=mmap --filename=fio.mmap --ioengine=mmap \
+	--name=direct --filename=fio.direct --ioengine=libaio --iodepth=4 --direct=1 |
+	grep -E 'err=|issued'
+touch /tmp/stop
+wait $fsx
+wait $forcer
+
+for kind in requested fault group; do
+	echo "$kind migration: $(moved $kind) blocks"
+	(($(moved $kind) > 0)) || fail "no $kind migration happened"
+done
+umount /mnt
+fsck.tpfs -n /dev/pmem0

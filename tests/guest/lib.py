@@ -1,0 +1,170 @@
+"""What every Python case imports: a volume to work on, and assertions."""
+
+import contextlib
+import errno
+import json
+import os
+import random
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+KIB, MIB = 1 << 10, 1 << 20
+BLOCK = 4 * KIB
+
+
+def run(*command, **options):
+    """Run a command that must succeed, and return its output."""
+    done = subprocess.run(
+        [str(word) for word in command],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        **options,
+    )
+    assert done.returncode == 0, f"{command} exited with {done.returncode}:\n{done.stdout}"
+    return done.stdout
+
+
+def step(title):
+    print("--", title, flush=True)
+
+
+def expect_eq(actual, expected, what):
+    if actual != expected:
+        raise AssertionError(f"{what}: got {actual!r:.300}, expected {expected!r:.300}")
+
+
+@contextlib.contextmanager
+def fails_with(name):
+    try:
+        yield
+    except OSError as error:
+        expect_eq(error.errno, getattr(errno, name), f"errno of '{error}'")
+    else:
+        raise AssertionError(f"it succeeded, rather than fail with {name}")
+
+
+def wait_until(condition, what, meanwhile=lambda: time.sleep(0.1)):
+    """The limit only ends a test that would hang. It judges no speed."""
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        meanwhile()
+
+
+def keep_doing(work, seconds):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        work()
+
+
+def noise(size, seed=0):
+    """Bytes in which no block repeats, made fast enough for an emulated CPU."""
+    pattern = random.Random(seed).randbytes(min(size, 64 * KIB + 1))
+    return (pattern * (size // max(len(pattern), 1) + 1))[:size]
+
+
+@contextlib.contextmanager
+def opened(path, flags=os.O_RDWR | os.O_CREAT):
+    fd = os.open(path, flags, 0o644)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def write_in_pieces(path, data, piece=32 * KIB):
+    """Write with calls that are small enough to go to PM."""
+    with opened(path) as fd:
+        for offset in range(0, len(data), piece):
+            os.pwrite(fd, data[offset : offset + piece], offset)
+
+
+def extents(path):
+    """Return (offset, length, tier) for each extent."""
+    found = json.loads(run("tpfs", "map", "--json", path))
+    return [(item["offset"], item["length"], item["tier"]) for item in found]
+
+
+def placement(path):
+    """Like extents, joining neighbours on one tier."""
+    joined = []
+    for offset, length, tier in extents(path):
+        if joined and joined[-1][2] == tier and sum(joined[-1][:2]) == offset:
+            joined[-1] = (joined[-1][0], joined[-1][1] + length, tier)
+        else:
+            joined.append((offset, length, tier))
+    return joined
+
+
+def tiers(path):
+    return {tier for _, _, tier in extents(path)}
+
+
+def migrate(path, tier):
+    run("tpfs", "migrate", "--to", tier, path)
+
+
+def drop_caches():
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+class Volume:
+    def __init__(self, pm="/dev/pmem0", root="/mnt"):
+        self.pm = pm
+        self.root = Path(root)
+        self.sysfs = Path("/sys/fs/tpfs") / Path(pm).name
+
+    def __truediv__(self, name):
+        return self.root / name
+
+    def format(self, *disks):
+        run("mkfs.tpfs", "-q", "-f", self.pm, *disks)
+        return self
+
+    def mount(self, options="defaults"):
+        self.root.mkdir(exist_ok=True)
+        run("mount", "-t", "tpfs", "-o", options, self.pm, self.root)
+        return self
+
+    def unmount(self):
+        """Unmount, and have fsck judge what was done."""
+        run("umount", self.root)
+        run("fsck.tpfs", "-n", self.pm)
+
+    def remount(self, options):
+        run("mount", "-o", f"remount,{options}", self.root)
+
+    def count(self, *counters):
+        return sum(int((self.sysfs / "stats" / name).read_text()) for name in counters)
+
+    def read(self, name):
+        return (self.sysfs / name).read_text().strip()
+
+    def tune(self, **values):
+        for name, value in values.items():
+            (self.sysfs / name).write_text(str(value))
+
+    def status(self):
+        return json.loads(run("tpfs", "status", "--json", self.root))
+
+    def used(self, tier):
+        return next(item["used_bytes"] for item in self.status()["tiers"] if item["tier"] == tier)
+
+
+@contextlib.contextmanager
+def fresh_volume(*disks, options="defaults"):
+    volume = Volume().format(*disks).mount(options)
+    yield volume
+    volume.unmount()
+
+
+def run_each(*checks):
+    """Run the checks, or the one that the boot is named after."""
+    for check in checks:
+        if sys.argv[1:] in ([], [check.__name__]):
+            step(check.__name__.replace("_", " "))
+            check()

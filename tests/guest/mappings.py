@@ -1,0 +1,166 @@
+#!/usr/bin/python3
+# Mappings are direct, huge where they can be, larger than PM, and coherent with read and write.
+#
+# machine: --pm 32M --disk 512M
+
+import mmap
+import os
+import shutil
+import signal
+from pathlib import Path
+
+from lib import (
+    BLOCK,
+    KIB,
+    MIB,
+    drop_caches,
+    expect_eq,
+    fresh_volume,
+    migrate,
+    noise,
+    opened,
+    placement,
+    run,
+    run_each,
+    tiers,
+    write_in_pieces,
+)
+
+PM, DISK = 0, 1
+MAP_SHARED_VALIDATE, MAP_SYNC = 0x3, 0x80000
+
+
+def on_disk(path, data):
+    path.write_bytes(data)
+    migrate(path, DISK)
+    drop_caches()
+    return opened(path)
+
+
+def coherence():
+    data = bytearray(noise(MIB + 100))
+    with fresh_volume("/dev/vdb") as volume, on_disk(path := volume / "file", data) as fd:
+        with mmap.mmap(fd, len(data), MAP_SHARED_VALIDATE | MAP_SYNC) as mapped:
+            for tier in PM, DISK, PM:
+                migrate(path, tier)
+                mapped[5000:5005] = data[5000:5005] = b"map%02d" % tier
+                os.pwrite(fd, b"call%d" % tier, 5003)
+                data[5003:5008] = b"call%d" % tier
+                expect_eq(mapped[:], data, "the mapping")
+                expect_eq(os.pread(fd, 2 * MIB, 0), data, "the file")
+
+            # The buffer of a write is the range that it replaces, and that of a read its source.
+            with memoryview(mapped) as view:
+                expect_eq(os.pwrite(fd, view[: 3 * BLOCK], 10), 3 * BLOCK, "bytes written")
+                data[10 : 10 + 3 * BLOCK] = data[: 3 * BLOCK]
+                expect_eq(os.preadv(fd, [view[BLOCK : 2 * BLOCK]], 0), BLOCK, "bytes read")
+                data[BLOCK : 2 * BLOCK] = data[:BLOCK]
+            expect_eq(mapped[:], data, "the mapping")
+
+        with mmap.mmap(fd, len(data), mmap.MAP_PRIVATE) as private:
+            private[:3] = b"own"
+            expect_eq(os.pread(fd, 3, 0), data[:3], "the file under a private store")
+
+
+def cut_off_bytes_stay_gone():
+    with fresh_volume("/dev/vdb") as volume, opened(volume / "file") as fd:
+        os.write(fd, b"x" * 2 * BLOCK)
+        with mmap.mmap(fd, 2 * BLOCK) as mapped:
+            expect_eq(mapped[BLOCK], ord("x"), "a byte")
+            os.ftruncate(fd, 10)
+            expect_eq(mapped[:BLOCK], b"x" * 10 + bytes(BLOCK - 10), "the last block")
+            mapped[20:25] = b"after"
+            if (child := os.fork()) == 0:
+                os._exit(mapped[BLOCK])
+            expect_eq(os.WTERMSIG(os.waitpid(child, 0)[1]), signal.SIGBUS, "signal past the end")
+            os.ftruncate(fd, 2 * BLOCK)
+            expect_eq(mapped[:], b"x" * 10 + bytes(2 * BLOCK - 10), "the regrown file")
+
+
+def huge_faults():
+    data = noise(4 * MIB)
+    with fresh_volume("/dev/vdb") as volume, on_disk(path := volume / "file", data) as fd:
+        with mmap.mmap(fd, len(data)) as mapped:
+            mapped[3 * MIB] = data[3 * MIB]
+            expect_eq(placement(path), [(0, 2 * MIB, DISK), (2 * MIB, 2 * MIB, PM)], "placement")
+            expect_eq(volume.count("huge_faults"), 1, "huge faults")
+            # One huge page takes no further fault, where 512 small ones would.
+            faults = Path("/proc/self/stat").read_text().split()[9]
+            assert all(mapped[at] == data[at] for at in range(2 * MIB, 4 * MIB, BLOCK))
+            assert int(Path("/proc/self/stat").read_text().split()[9]) - int(faults) < 100
+            os.pwrite(fd, b"split", 3 * MIB)
+            expect_eq(mapped[:], data[: 3 * MIB] + b"split" + data[3 * MIB + 5 :], "the mapping")
+
+
+def larger_than_pm():
+    size = 80 * MIB
+    with fresh_volume("/dev/vdb") as volume, opened(path := volume / "file") as fd:
+        os.ftruncate(fd, size)
+        with mmap.mmap(fd, size) as mapped:
+            for offset in range(0, size, MIB):
+                mapped[offset : offset + MIB] = noise(MIB, offset)
+            for offset in range(0, size, 5 * MIB):
+                expect_eq(mapped[offset : offset + MIB], noise(MIB, offset), "the mapping")
+        expect_eq(tiers(path), {PM, DISK}, "tiers")
+        for offset in range(0, size, MIB):
+            expect_eq(os.pread(fd, MIB, offset), noise(MIB, offset), "the file")
+
+
+def read_only_and_frozen():
+    data = noise(100 * KIB + 1)
+    with fresh_volume("/dev/vdb") as volume:
+        shutil.copy("/bin/echo", volume / "echo")
+        (path := volume / "file").write_bytes(data)
+        migrate(volume.root, DISK)
+        volume.remount("ro")
+        expect_eq(run(volume / "echo", "cold"), "cold\n", "a program on a read-only mount")
+        with opened(path, os.O_RDONLY) as fd, mmap.mmap(fd, 0, prot=mmap.PROT_READ) as mapped:
+            expect_eq(mapped[:], data, "a read-only mapping")
+            expect_eq(tiers(path), {DISK}, "tiers")
+            volume.remount("rw")
+            write_in_pieces(path, b"new")
+            expect_eq(mapped[:], b"new" + data[3:], "the mapping after a remount")
+
+        migrate(path, DISK)
+        with opened(path) as fd, mmap.mmap(fd, 0) as mapped:
+            run("fsfreeze", "--freeze", volume.root)
+            seen = mapped[:]
+            run("fsfreeze", "--unfreeze", volume.root)
+            expect_eq(seen, b"new" + data[3:], "a mapping while frozen")
+            mapped[:3] = b"old"
+            expect_eq(path.read_bytes(), b"old" + data[3:], "the file after a thaw")
+
+
+def direct_io():
+    def cached_bytes():
+        return int(Path("/proc/meminfo").read_text().split("\nCached:")[1].split()[0]) * KIB
+
+    with fresh_volume("/dev/vdb") as volume, mmap.mmap(-1, 16 * MIB) as buffer:
+        with opened(path := volume / "file", os.O_RDWR | os.O_CREAT | os.O_DIRECT) as fd:
+            buffer[:] = data = noise(len(buffer))
+            before = cached_bytes()
+            os.write(fd, buffer)
+            os.write(fd, data[:BLOCK])
+            assert cached_bytes() - before < 4 * MIB
+            expect_eq(placement(path), [(0, 16 * MIB, DISK), (16 * MIB, BLOCK, PM)], "placement")
+            before = cached_bytes()
+            expect_eq(os.preadv(fd, [buffer], BLOCK), len(buffer), "bytes read")
+            assert cached_bytes() - before < 4 * MIB
+            expect_eq(buffer[:], data[BLOCK:] + data[:BLOCK], "data from both kinds of extent")
+
+        # A disk's direct read pins the pages of a mapping.
+        with opened(path) as fd, mmap.mmap(fd, BLOCK) as mapped:
+            with opened("/dev/vda", os.O_RDONLY | os.O_DIRECT) as disk:
+                os.readv(disk, [mapped])
+            with opened("/dev/vda", os.O_RDONLY) as disk:
+                expect_eq(os.pread(fd, BLOCK, 0), os.read(disk, BLOCK), "a block read into it")
+
+
+run_each(
+    coherence,
+    cut_off_bytes_stay_gone,
+    huge_faults,
+    larger_than_pm,
+    read_only_and_frozen,
+    direct_io,
+)

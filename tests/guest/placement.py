@@ -1,0 +1,169 @@
+#!/usr/bin/python3
+# Writes go where figures 2 and 3 of the TPFS paper send them, and the predictors are right.
+#
+# machine: --pm 128M --disk 1G
+
+import mmap
+import os
+import random
+from pathlib import Path
+
+from lib import (
+    BLOCK,
+    KIB,
+    MIB,
+    drop_caches,
+    expect_eq,
+    extents,
+    fails_with,
+    fresh_volume,
+    noise,
+    opened,
+    placement,
+    run,
+    run_each,
+    step,
+    tiers,
+    wait_until,
+)
+
+PM, DISK = 0, 1
+
+
+def sectors_read():
+    return int(Path("/sys/block/vdb/stat").read_text().split()[2])
+
+
+def dirty_kib():
+    return int(Path("/proc/meminfo").read_text().split("Dirty:")[1].split()[0])
+
+
+def figure_2():
+    head, tail = noise(24 * MIB), noise(8 * BLOCK, 1)
+    with fresh_volume("/dev/vdb") as volume, opened(path := volume / "file") as fd:
+        step("(a) three large asynchronous writes go to the page cache, for the disk")
+        for offset in range(0, len(head), 8 * MIB):
+            os.write(fd, head[offset : offset + 8 * MIB])
+        expect_eq(placement(path), [(0, 24 * MIB, DISK)], "placement")
+        expect_eq(volume.count("write_pm_bytes"), 0, "bytes written to PM")
+
+        step("(b) fsync writes them back")
+        os.fsync(fd)
+        expect_eq(placement(path), [(0, 24 * MIB, DISK)], "placement")
+        assert dirty_kib() < 1024
+
+        step("(c) eight small synchronous appends go to PM")
+        for offset in range(0, len(tail), BLOCK):
+            os.write(fd, tail[offset : offset + BLOCK])
+            os.fsync(fd)
+        expect_eq(placement(path), [(0, 24 * MIB, DISK), (24 * MIB, 8 * BLOCK, PM)], "placement")
+
+        step("(d) the file goes cold while PM is over its threshold, and migrates")
+        (volume / "ballast").write_bytes(noise(3 * MIB))
+        volume.tune(idle_seconds=0, max_utilization=1)
+        wait_until(lambda: tiers(path) == {DISK}, "the appends have migrated")
+        expect_eq(extents(path), [(0, 24 * MIB + 8 * BLOCK, DISK)], "extents")
+        volume.tune(max_utilization=90)
+        drop_caches()
+
+        step("(e) a read fetches them to the page cache, and not a whole group")
+        before = sectors_read()
+        expect_eq(os.pread(fd, len(tail), len(head)), tail, "the appends")
+        expect_eq(os.pread(fd, len(tail), len(head)), tail, "the appends")
+        expect_eq((sectors_read() - before) * 512, len(tail), "bytes read from the disk")
+        expect_eq(tiers(path), {DISK}, "tiers")
+
+        step("(f) mmap brings the head of the file to PM")
+        with mmap.mmap(fd, 16 * BLOCK) as mapped:
+            expect_eq(mapped[:], head[: 16 * BLOCK], "the mapping")
+        rest = len(head) + len(tail) - 16 * BLOCK
+        expect_eq(placement(path), [(0, 16 * BLOCK, PM), (16 * BLOCK, rest, DISK)], "placement")
+
+
+def figure_3():
+    with fresh_volume("/dev/vdb") as volume:
+
+        def tiers_after(name, sizes, flags=0, sync=False, rewrite=False):
+            with opened(volume / name, os.O_RDWR | os.O_CREAT | flags) as fd:
+                for size in sizes:
+                    os.pwrite(fd, bytes(size), 0) if rewrite else os.write(fd, bytes(size))
+                    if sync:
+                        os.fsync(fd)
+            found = tiers(volume / name)
+            (volume / name).unlink()
+            return found
+
+        expect_eq(tiers_after("small", [16 * KIB] * 500), {PM}, "small and asynchronous")
+        expect_eq(tiers_after("fsync", [2 * MIB] * 4, sync=True), {PM}, "large and synchronous")
+        expect_eq(tiers_after("osync", [8 * MIB], os.O_SYNC), {PM}, "O_SYNC")
+        expect_eq(tiers_after("odsync", [8 * MIB], os.O_DSYNC), {PM}, "O_DSYNC")
+        expect_eq(tiers_after("large", [8 * MIB]), {DISK}, "large and asynchronous")
+        expect_eq(tiers_after("stream", [128 * KIB] * 64), {PM, DISK}, "a stream")
+
+        volume.tune(sync_threshold=1)
+        expect_eq(tiers_after("few", [128 * KIB] * 5, rewrite=True), {PM}, "five large rewrites")
+        expect_eq(tiers_after("more", [128 * KIB] * 6, rewrite=True), {DISK}, "six large rewrites")
+        unstable = [128 * KIB] * 5 + [16 * KIB, 128 * KIB]
+        expect_eq(tiers_after("reset", unstable, rewrite=True), {PM}, "a small rewrite in between")
+
+
+def accuracy(load, kind):
+    """The share of a load's blocks whose synchronicity was predicted right."""
+    with fresh_volume("/dev/vdb") as volume:
+        load(volume)
+        right = volume.count("predicted_sync_right", "predicted_async_right")
+        wrong = volume.count("predicted_sync_wrong", "predicted_async_wrong")
+        assert volume.count(f"predicted_{kind}_right") > 1000, "the load was not of its class"
+    print(f"{load.__name__}: {100 * right / (right + wrong):.2f}% of {right + wrong} blocks")
+    assert right >= 0.98 * (right + wrong)
+
+
+def varmail(volume):
+    rng = random.Random(1)
+    for _ in range(600):
+        path = volume / f"mail-{rng.randrange(100)}"
+        if rng.random() < 0.3:
+            path.unlink(missing_ok=True)
+        with opened(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as fd:
+            os.write(fd, bytes(rng.randrange(1, 32 * KIB)))
+            os.fsync(fd)
+
+
+def rocksdb(volume):
+    options = ["--benchmarks=fillseq", "--sync=1", "--num=4000", "--write_buffer_size=131072"]
+    run("db_bench", f"--db={volume / 'db'}", *options)
+
+
+def streams(volume):
+    run("dd", "if=/dev/zero", f"of={volume / 'stream'}", "bs=1M", "count=256")
+
+
+def synchronicity_is_predicted():
+    accuracy(varmail, "sync")
+    accuracy(rocksdb, "sync")
+    accuracy(streams, "async")
+
+
+def tunables_and_traces():
+    with fresh_volume("/dev/vdb", options="group_size=4MiB,range_lock=interval") as volume:
+        expect_eq(volume.read("group_size"), str(4 * MIB), "group_size")
+        volume.tune(group_size="8m")
+        with fails_with("EINVAL"):
+            volume.tune(max_utilization=96)
+        assert "max_utilization must be a number from 1 to 95" in run("dmesg")
+        shown = run("findmnt", "-no", "FS-OPTIONS", volume.root).strip()
+        expect_eq(shown, f"rw,group_size={8 * MIB},range_lock=interval", "options")
+        volume.remount(f"{shown},journal=off")
+        expect_eq(volume.read("journal"), "off", "journal")
+
+        tracing = Path("/sys/kernel/tracing")
+        (tracing / "events/tpfs/enable").write_text("1")
+        (volume / "file").write_bytes(bytes(100))
+        run("tpfs", "migrate", "--to", DISK, volume / "file")
+        (tracing / "events/tpfs/enable").write_text("0")
+        ino, trace = (volume / "file").stat().st_ino, (tracing / "trace").read_text()
+        assert f"ino {ino} offset 0 len 100 to pm" in trace, trace
+        assert f"ino {ino} blocks 1 to tier 1 kind requested" in trace, trace
+
+
+run_each(figure_2, figure_3, synchronicity_is_predicted, tunables_and_traces)
