@@ -6,7 +6,7 @@
 # The guest kernel to build for: plain, or debug (lockdep).
 FLAVOUR ?= plain
 
-.PHONY: all module module-clippy tools shell demo lint test host-tests guest-tests python clean
+.PHONY: all module module-clippy tools shell demo bench xfstests lint test host-tests guest-tests python clean
 .NOTPARALLEL:
 
 ifdef KDIR
@@ -34,6 +34,14 @@ shell: python
 
 demo: python
 	@scripts/demo
+
+bench: python
+	scripts/cargo run --quiet --release -p tpfs-bench
+	@scripts/bench $(SUITES)
+
+xfstests: python
+	$(if $(XFSTESTS),,$(error name a built checkout: make xfstests XFSTESTS=DIR))
+	@scripts/xfstests "$(XFSTESTS)" $(ARGS)
 
 test: lint host-tests guest-tests
 

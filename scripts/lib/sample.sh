@@ -8,7 +8,7 @@ SAMPLE_DIRECTORIES=(fs include kernel lib mm net drivers/net drivers/gpu/drm/amd
 sample_dir() {
 	{
 		linux_source_identity
-		echo "${SAMPLE_DIRECTORIES[*]}"
+		echo "${SAMPLE_DIRECTORIES[*]}, with checksums"
 	} | entry_dir sample
 }
 
@@ -20,4 +20,6 @@ need_sample() {
 make_sample() {
 	tar --create --file "$1/linux.tar" --sort=name --owner=0 --group=0 --numeric-owner \
 		--directory "$(linux_source_dir)" "${SAMPLE_DIRECTORIES[@]}"
+	(cd "$(linux_source_dir)" && find "${SAMPLE_DIRECTORIES[@]}" -type f -print0 |
+		sort --zero-terminated | xargs --null md5sum) >"$1/checksums"
 }
