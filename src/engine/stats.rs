@@ -79,6 +79,8 @@ named_enum! {
         JournalDeltaWrites = "journal_delta_writes",
         /// Worn journal blocks swapped for fresher ones.
         JournalSwaps = "journal_swaps",
+        /// Writes copied instead, because the journal was full and its disk seeks.
+        JournalOverflows = "journal_overflows",
         /// Garbage collections of the journal.
         JournalCollections = "journal_collections",
         /// Checkpoints of the journal.

@@ -54,6 +54,8 @@ named_enum! {
         JournalUtilization = "journal_utilization",
         /// The longest time that data waits in the journal.
         CheckpointSeconds = "checkpoint_seconds",
+        /// A disk that takes longer than this to checkpoint a block is not waited for.
+        JournalSeekMicros = "journal_seek_micros",
         /// Whether the journal keeps a previous version, to write only differences.
         JournalDelta = "journal_delta",
         /// Whether the journal collects previous versions before it checkpoints.
@@ -98,6 +100,7 @@ impl Tunable {
             Self::RangeLock => (0, Choice(&["atomic", "interval", "inode"])),
             Self::JournalMaxWrite => (64 * KIB, Size(BLOCK_SIZE, 2 * MIB)),
             Self::JournalUtilization => (75, PERCENT),
+            Self::JournalSeekMicros => (2000, Number(0, 10_000_000)),
             Self::CheckpointSeconds => (300, Number(1, DAY)),
             Self::ReadMigration
             | Self::ReverseMigration

@@ -48,7 +48,8 @@ def journalled_bytes():
 
 
 def overwrite():
-    VOLUME.format("/dev/vdb").mount("reverse_migration=off")
+    # However loaded the host is, its disk must not pass for one that seeks.
+    VOLUME.format("/dev/vdb").mount("reverse_migration=off,journal_seek_micros=10000000")
     PATH.write_bytes(noise(SIZE))
     migrate(PATH, 1)
     expect_eq(extents(PATH), WHOLE, "extents")

@@ -127,7 +127,7 @@ impl<R: Runtime> ExtentMap<R> {
                 })
             });
             let Some((end, emptied)) = outcome else {
-                self.split(first, block);
+                self.split(first, block, |leaf| leaf.cut_for_room(block));
                 continue;
             };
             if emptied {
@@ -181,8 +181,30 @@ impl<R: Runtime> ExtentMap<R> {
         }
     }
 
+    /// Divides the extents between about `leaves` leaves, if they are in fewer. Otherwise the
+    /// writers of a shared file with few extents would all meet at one leaf.
+    pub(crate) fn spread(&self, leaves: usize) {
+        let Some(first) = self.first.get() else {
+            return;
+        };
+        let count = || 1 + self.rest.get().map_or(0, |tree| tree.routes().len());
+        let mut before = 0;
+        while (before + 1..leaves).contains(&count()) {
+            before = count();
+            let mut block = 0;
+            while block < MAX_FILE_BLOCKS {
+                let end = self.with_leaf(first, block, |leaf| leaf.blocks().end);
+                self.split(first, block, |leaf| {
+                    Some(leaf.len() / 2).filter(|&half| half > 0)
+                });
+                block = end;
+            }
+        }
+    }
+
+    /// Splits the leaf that covers `block`, if `keep` says how many extents are to stay in it.
     #[cold]
-    fn split(&self, first: &Leaf<R>, block: u64) {
+    fn split(&self, first: &Leaf<R>, block: u64, keep: impl FnOnce(&Leaf<R>) -> Option<usize>) {
         let tree = self
             .rest
             .get()
@@ -190,12 +212,10 @@ impl<R: Runtime> ExtentMap<R> {
         let mut spare = tree.spare.lock();
         let leaf = self.route(first, block);
         let _locked = leaf.lock.lock();
-        if leaf.has_room() {
-            return;
-        }
+        let Some(keep) = keep(leaf) else { return };
         let (number, upper) = tree.unused_leaf(&mut spare);
         let _upper_locked = upper.lock.lock_nested(1);
-        leaf.split_into(upper, block);
+        leaf.split_into(upper, keep);
         tree.insert_route((upper.blocks().start << LEAF_BITS) | number as u64);
     }
 

@@ -282,16 +282,17 @@ impl<R: Runtime> Leaf<R> {
         self.count.store((len + new_end - old.end) as u32, Relaxed);
     }
 
-    /// Hands the upper part of a full leaf to the unused `upper`, to make room at `block`. The
-    /// caller holds both mutexes.
-    pub(super) fn split_into(&self, upper: &Self, block: u64) {
+    /// How many extents should stay when the leaf is split to make room at `block`, if it needs that.
+    pub(super) fn cut_for_room(&self, block: u64) -> Option<usize> {
         let len = self.len();
         // Appends leave full leaves behind them.
-        let keep = if self.position(block) + 1 >= len {
-            len - 1
-        } else {
-            len / 2
-        };
+        let appends = self.position(block) + 1 >= len;
+        (!self.has_room()).then(|| if appends { len - 1 } else { len / 2 })
+    }
+
+    /// Hands all but the first `keep` extents to the unused `upper`. The caller holds both mutexes.
+    pub(super) fn split_into(&self, upper: &Self, keep: usize) {
+        let len = self.len();
         let boundary = self.cells[keep].blocks().start;
         upper.edit(|| {
             upper

@@ -53,6 +53,8 @@ use extents::ExtentMap;
 /// Every block that a file can have.
 pub(crate) const ALL_BLOCKS: Range<u64> = 0..MAX_FILE_BLOCKS;
 
+const LEAVES_PER_CPU: usize = 4;
+
 pub(crate) struct File<P: Platform> {
     /// Held to change the size. Writes that leave it at a block boundary share it.
     eof: RwWord<P>,
@@ -111,6 +113,11 @@ impl<P: Platform> File<P> {
     #[inline]
     pub(crate) fn is_shared(&self) -> bool {
         self.ranges.is_shared()
+    }
+
+    /// Readies the index of a shared file for a writer on every CPU.
+    pub(crate) fn spread_index(&self) {
+        self.extents.spread(LEAVES_PER_CPU * P::cpus());
     }
 
     /// Where `block` is for a reader. A `read_stamp` that is not 0 becomes the extent's.

@@ -202,7 +202,7 @@ impl<P: Platform> Volume<P> {
             }
             Error::Busy => {
                 obstacles.journal_full += 1;
-                if !self.await_movers()? {
+                if !self.await_journal()? {
                     obstacles.journal_full = JOURNAL_WAITS;
                 }
             }

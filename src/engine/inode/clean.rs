@@ -122,8 +122,11 @@ impl<P: Platform> Volume<P> {
         if self.space.check_pm_room(0, Priority::Metadata).is_err() {
             let _ = self.tidy_log(inode);
         }
-        let shared = inode.file().is_ok_and(|file| file.is_shared());
-        let slack = match shared {
+        let shared = inode.file().ok().filter(|file| file.is_shared());
+        if let Some(file) = shared {
+            file.spread_index();
+        }
+        let slack = match shared.is_some() {
             _ if self.is_pm_tight() => 0,
             true => SHARED_SLACK,
             false => SLACK,

@@ -68,6 +68,7 @@ pub(crate) struct Journal<R: Runtime> {
     since: AtomicU32,
     /// Held by the mover that is checkpointing.
     busy: AtomicBool,
+    speed: checkpoint::Speed,
 }
 
 impl<R: Runtime> Journal<R> {
@@ -84,6 +85,7 @@ impl<R: Runtime> Journal<R> {
             live: AtomicU64::new(0),
             since: AtomicU32::new(0),
             busy: AtomicBool::new(false),
+            speed: Default::default(),
         })
     }
 

@@ -103,7 +103,7 @@ impl<'a, P: Platform> Batch<'a, P> {
         self.blocks >= self.limit || self.jobs.len() >= MAX_FILES
     }
 
-    pub(super) fn blocks(&self) -> u64 {
+    pub(crate) fn blocks(&self) -> u64 {
         self.blocks
     }
 

@@ -51,6 +51,9 @@ impl Request {
     };
 }
 
+/// About how much of a file goes to one disk of a tier before the next has its turn.
+const STRIPE_BLOCKS: u64 = 4096;
+
 /// Every tier that holds disks.
 pub(crate) const ANY_DISK_TIER: RangeInclusive<Tier> = 1..=Tier::MAX;
 
@@ -257,7 +260,14 @@ impl<R: Runtime> Space<R> {
                 .ok_or(Error::NoSpace)?;
             let pooled = roomy.filter(|&device| self.tier(device) == tier);
 
-            let goal = goal.filter(|goal| pooled.clone().any(|device| device == goal.device()));
+            // A long stream moves on after each stripe, to keep all of a tier's disks busy.
+            let ends_stripe = |goal: &Addr| {
+                goal.block() % STRIPE_BLOCKS + blocks > STRIPE_BLOCKS
+                    || goal.block() % STRIPE_BLOCKS == 0
+            };
+            let goal = goal
+                .filter(|goal| pooled.clone().any(|device| device == goal.device()))
+                .filter(|goal| pooled.clone().count() == 1 || !ends_stripe(goal));
             let continued = goal.and_then(|goal| {
                 let taken = self
                     .allocator(goal.device())?

@@ -28,10 +28,27 @@ struct Subject {
 
 impl Subject {
     fn new(pm: Memory, range_lock: &str) -> Result<Self> {
-        let options = FormatOptions { uuid: [1; 16], label: b"", disks: &[], journal_blocks: None, root_owner: (0, 0) };
-        let volume = Volume::format(Media { pm, disks: Dram, host: Dram }, &options)?;
+        let options = FormatOptions {
+            uuid: [1; 16],
+            label: b"",
+            disks: &[],
+            journal_blocks: None,
+            root_owner: (0, 0),
+        };
+        let volume = Volume::format(
+            Media {
+                pm,
+                disks: Dram,
+                host: Dram,
+            },
+            &options,
+        )?;
         volume.start_writing()?;
-        volume.tunables().set(Tunable::RangeLock.parse(range_lock).expect("a kind of range lock"));
+        volume.tunables().set(
+            Tunable::RangeLock
+                .parse(range_lock)
+                .expect("a kind of range lock"),
+        );
         let file = volume.new_inode(&NewInode::plain(Kind::File, Attr::default()))?;
         volume.publish_unnamed(&file)?;
         Ok(Self { volume, file })
@@ -39,11 +56,15 @@ impl Subject {
 
     fn write(&self, offset: Option<u64>, mut bytes: &[u8]) -> Result {
         let mut write = Write::new(offset, bytes.len() as u64, SECOND);
-        self.volume.write(&self.file, &mut write, &mut bytes).map(drop)
+        self.volume
+            .write(&self.file, &mut write, &mut bytes)
+            .map(drop)
     }
 
     fn read(&self, offset: u64, mut buffer: &mut [u8]) -> Result {
-        self.volume.read(&self.file, offset, buffer.len() as u64, false, &mut buffer).map(drop)
+        self.volume
+            .read(&self.file, offset, buffer.len() as u64, false, &mut buffer)
+            .map(drop)
     }
 
     /// Operations a second, with each thread on its own block, as in FxMark's DWOM and DRBM.
@@ -65,10 +86,15 @@ impl Subject {
             Ok(done)
         };
         let done: Result<u64> = thread::scope(|scope| {
-            let workers: Vec<_> = (0..threads).map(|id| scope.spawn(move || work(id))).collect();
+            let workers: Vec<_> = (0..threads)
+                .map(|id| scope.spawn(move || work(id)))
+                .collect();
             thread::sleep(ROUND);
             stop.store(true, Relaxed);
-            workers.into_iter().map(|worker| worker.join().expect("a worker")).sum()
+            workers
+                .into_iter()
+                .map(|worker| worker.join().expect("a worker"))
+                .sum()
         });
         Ok(done? as f64 / start.elapsed().as_secs_f64())
     }
@@ -83,15 +109,22 @@ fn report_costs(pm: Memory) -> Result {
     const OPERATIONS: u32 = 200_000;
     println!("| Operation | ns | Fences | Lines stored | Bytes stored | Allocations |");
     println!("|---|--:|--:|--:|--:|--:|");
-    for (title, offset, len) in [("128-byte append", None, 128), ("4 KiB overwrite", Some(0), BLOCK)] {
+    for (title, offset, len) in [
+        ("128-byte append", None, 128),
+        ("4 KiB overwrite", Some(0), BLOCK),
+    ] {
         let (subject, bytes) = (Subject::new(pm, "atomic")?, vec![3; len]);
         take_costs();
         let start = Instant::now();
         (0..OPERATIONS).try_for_each(|_| subject.write(offset, &bytes))?;
         let (elapsed, costs) = (start.elapsed() / OPERATIONS, take_costs());
         let [fences, lines, bytes, allocations] =
-            [costs.fences, costs.lines, costs.bytes, costs.allocations].map(|it| it as f64 / f64::from(OPERATIONS));
-        println!("| {title} | {} | {fences:.2} | {lines:.1} | {bytes:.0} | {allocations:.3} |", elapsed.as_nanos());
+            [costs.fences, costs.lines, costs.bytes, costs.allocations]
+                .map(|it| it as f64 / f64::from(OPERATIONS));
+        println!(
+            "| {title} | {} | {fences:.2} | {lines:.1} | {bytes:.0} | {allocations:.3} |",
+            elapsed.as_nanos()
+        );
     }
     Ok(())
 }
@@ -102,9 +135,15 @@ fn report_scaling(pm: Memory) -> Result {
     for (title, writes) in [("Overwrites", true), ("Reads", false)] {
         for lock in ["atomic", "interval", "inode"] {
             let rate = |threads| Subject::new(pm, lock)?.rate(threads, writes);
-            let rounds = (0..ROUNDS).map(|_| Ok((rate(1)?, rate(2)?))).collect::<Result<Vec<_>>>()?;
+            let rounds = (0..ROUNDS)
+                .map(|_| Ok((rate(1)?, rate(2)?)))
+                .collect::<Result<Vec<_>>>()?;
             let column = |pick: fn(&(f64, f64)) -> f64| median(rounds.iter().map(pick).collect());
-            let [one, two, ratio] = [column(|it| it.0), column(|it| it.1), column(|it| it.1 / it.0)];
+            let [one, two, ratio] = [
+                column(|it| it.0),
+                column(|it| it.1),
+                column(|it| it.1 / it.0),
+            ];
             println!("| {title} | {lock} | {one:.0} | {two:.0} | {ratio:.2} |");
         }
     }

@@ -78,7 +78,10 @@ unsafe impl Send for Memory {}
 impl Memory {
     pub fn new(len: usize) -> Self {
         let pages = vec![1; len + BLOCK_SIZE as usize].leak().as_mut_ptr();
-        Self { base: pages.wrapping_add(pages.align_offset(BLOCK_SIZE as usize)), len }
+        Self {
+            base: pages.wrapping_add(pages.align_offset(BLOCK_SIZE as usize)),
+            len,
+        }
     }
 
     fn at(&self, offset: u64, len: usize) -> *mut u8 {
@@ -94,7 +97,10 @@ impl Pm for Memory {
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
         // SAFETY: `at` checks the range, which no reference covers.
-        unsafe { self.at(offset, buffer.len()).copy_to(buffer.as_mut_ptr(), buffer.len()) };
+        unsafe {
+            self.at(offset, buffer.len())
+                .copy_to(buffer.as_mut_ptr(), buffer.len())
+        };
         Ok(())
     }
 
@@ -128,7 +134,9 @@ impl Pm for Memory {
 
     fn copy(&self, from: u64, to: u64, len: usize) -> Result {
         // SAFETY: `at` checks the range, which the engine keeps from changing meanwhile.
-        self.write(to, unsafe { std::slice::from_raw_parts(self.at(from, len), len) });
+        self.write(to, unsafe {
+            std::slice::from_raw_parts(self.at(from, len), len)
+        });
         Ok(())
     }
 
@@ -188,7 +196,12 @@ impl Host<Native> for Dram {
         false
     }
 
-    fn in_parallel(&self, volume: &Volume<Native>, count: usize, work: &(dyn Fn(&Volume<Native>, usize) + Sync)) {
+    fn in_parallel(
+        &self,
+        volume: &Volume<Native>,
+        count: usize,
+        work: &(dyn Fn(&Volume<Native>, usize) + Sync),
+    ) {
         (0..count).for_each(|index| work(volume, index));
     }
 
