@@ -30,12 +30,10 @@ from lib import (
 PM, DISK = 0, 1
 
 
-def sectors_read():
-    return int(Path("/sys/block/vdb/stat").read_text().split()[2])
-
-
-def dirty_kib():
-    return int(Path("/proc/meminfo").read_text().split("Dirty:")[1].split()[0])
+def disk_traffic():
+    """The bytes read from the disk, and written to it."""
+    fields = Path("/sys/block/vdb/stat").read_text().split()
+    return int(fields[2]) * 512, int(fields[6]) * 512
 
 
 def figure_2():
@@ -50,7 +48,7 @@ def figure_2():
         step("(b) fsync writes them back")
         os.fsync(fd)
         expect_eq(placement(path), [(0, 24 * MIB, DISK)], "placement")
-        assert dirty_kib() < 1024
+        assert disk_traffic()[1] >= len(head)
 
         step("(c) eight small synchronous appends go to PM")
         for offset in range(0, len(tail), BLOCK):
@@ -67,10 +65,10 @@ def figure_2():
         drop_caches()
 
         step("(e) a read fetches them to the page cache, and not a whole group")
-        before = sectors_read()
+        before = disk_traffic()[0]
         expect_eq(os.pread(fd, len(tail), len(head)), tail, "the appends")
         expect_eq(os.pread(fd, len(tail), len(head)), tail, "the appends")
-        expect_eq((sectors_read() - before) * 512, len(tail), "bytes read from the disk")
+        expect_eq(disk_traffic()[0] - before, len(tail), "bytes read from the disk")
         expect_eq(tiers(path), {DISK}, "tiers")
 
         step("(f) mmap brings the head of the file to PM")
