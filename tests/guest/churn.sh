@@ -50,7 +50,7 @@ force_between_tiers() {
 
 mkfs.tpfs -q /dev/pmem0 /dev/vdb:1 /dev/vdc:2
 # With these, the movers never rest and many writes go through the page cache.
-mount -t tpfs -o max_utilization=10,idle_seconds=1,checkpoint_seconds=2,sync_threshold=64,large_write=128K \
+mount -t tpfs -o max_utilization=25,idle_seconds=1,checkpoint_seconds=2,sync_threshold=64,large_write=128K \
 	/dev/pmem0 /mnt
 truncate -s 8M /mnt/{fsx,fio.psync,fio.mmap,fio.direct}
 

@@ -34,6 +34,7 @@ def cold_sinks_and_hot_returns():
         assert all(volume.used(tier) > 0 for tier in range(4))
         assert volume.count("migrated_tier_blocks") > 0
 
+        volume.tune(idle_seconds=3)
         wait_until(lambda: tiers(paths[0]) == {0}, "it is back in PM", paths[0].read_bytes)
         drop_caches()
         for index, path in enumerate(paths):

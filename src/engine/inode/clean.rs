@@ -5,7 +5,7 @@
 use super::{Body, Inode, Meta};
 use crate::{
     atomic::Relaxed,
-    format::{slots_for, Extent, Record, Size, INLINE_SLOTS},
+    format::{slots_for, Extent, InodeState, Record, Size, INLINE_SLOTS},
     log::{Log, PAGE_RECORD_SLOTS},
     seam::{Lock, Platform, Vector},
     space::Priority,
@@ -134,7 +134,8 @@ impl<P: Platform> Volume<P> {
         let is_due = |meta: &Meta<P>| {
             let pages = inode.log.pages();
             let limit = 2 * inode.live_slots(meta).div_ceil(PAGE_RECORD_SLOTS) + slack;
-            let returns = meta.spill.is_some() && self.has_room_for_logs();
+            let returns =
+                meta.spill.is_some() && meta.life == InodeState::Live && self.has_room_for_logs();
             // A file's extents take long to count, so wait for a while in any case.
             let next = limit.max(pages + pages / 8 + 1);
             inode

@@ -78,10 +78,43 @@ impl<P: Platform> Volume<P> {
         batch.move_to(ANY_DISK_TIER)
     }
 
+    /// Makes room for hot data: demotes what has been neither read nor written for a while. Nothing
+    /// else would, while PM is just below its threshold.
+    fn demote_unused(&self, limit: u64) -> Result<u64> {
+        self.temperature.start_tracking();
+        let (list, now) = (List::cold(0), self.stamp());
+        let cutoff = now.saturating_sub(self.tunables.get(Tunable::IdleSeconds).max(2) as u32);
+        let is_unused = |entry: &Entry| {
+            entry.extent.addr.is_pm() && entry.extent.stamp.max(entry.read_stamp) <= cutoff
+        };
+        let mut batch = Batch::new(self, Migration::Basic, limit);
+        for _ in 0..limit {
+            let wanted = !batch.is_full()
+                && self
+                    .temperature
+                    .first(list)
+                    .is_some_and(|(key, _)| key <= cutoff);
+            let Some((_, inode)) = wanted.then(|| self.pop_listed(list)).flatten() else {
+                break;
+            };
+            if inode.pin().is_none()
+                && inode
+                    .file()
+                    .is_ok_and(|file| file.homes(ALL_BLOCKS).any(|it| is_unused(&it)))
+            {
+                // Whoever has a busy file lists it again.
+                let _ = batch.add(inode, ALL_BLOCKS, is_unused);
+            } else {
+                self.temperature.enlist_once(&inode, list, now);
+            }
+        }
+        batch.move_to(ANY_DISK_TIER)
+    }
+
     fn move_to_pm(&self, limit: u64) -> Result<u64> {
         let mut moved = 0;
         for _ in 0..limit {
-            let wanted = moved < limit && self.has_spare_pm(0);
+            let wanted = moved < limit;
             let Some((_, inode)) = wanted.then(|| self.pop_listed(List::HOT_ON_DISK)).flatten()
             else {
                 break;
@@ -96,7 +129,7 @@ impl<P: Platform> Volume<P> {
                 };
                 let len = hot.extent.len.min(limit - moved).min(HUGE_BLOCKS);
                 if !self.has_spare_pm(len) {
-                    return Ok(moved);
+                    return Ok(moved + self.demote_unused(limit)?);
                 }
                 next = hot.extent.start + len;
                 match self.promote(&inode, hot.extent.start..next, Migration::Reverse) {

@@ -72,6 +72,8 @@ void *tpfs_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache)
 
 /* Tasks and locks. */
 
+#define LOCK_CLASSES 16
+
 unsigned int tpfs_cpu(void)
 {
 	return raw_smp_processor_id();
@@ -134,9 +136,9 @@ void tpfs_wake(u32 *word)
 
 void tpfs_mutex_init(struct mutex *mutex, const char *name, unsigned int class)
 {
-	static struct lock_class_key keys[16];
+	static struct lock_class_key keys[LOCK_CLASSES];
 
-	__mutex_init(mutex, name, &keys[class % ARRAY_SIZE(keys)]);
+	__mutex_init(mutex, name, &keys[class % LOCK_CLASSES]);
 }
 
 void tpfs_mutex_lock(struct mutex *mutex, unsigned int depth)
