@@ -63,8 +63,8 @@ impl<P: Platform> Volume<P> {
                 inode.ino()
             ));
             self.discard_unsynced(inode, file, 0);
-            inode.cache().abandon();
             file.size.store(file.durable_size(), Release);
+            inode.cache().abandon();
             return Err(error);
         }
         let committed = self.commit_unsynced(inode, file, end);

@@ -127,7 +127,7 @@ impl<P: Platform> Volume<P> {
                 let Some(hot) = inode.file()?.homes(next..ALL_BLOCKS.end).find(&is_hot) else {
                     break;
                 };
-                let len = hot.extent.len.min(limit - moved).min(HUGE_BLOCKS);
+                let len = hot.extent.len.min(HUGE_BLOCKS);
                 if !self.has_spare_pm(len) {
                     return Ok(moved + self.demote_unused(limit)?);
                 }

@@ -51,7 +51,8 @@ pub trait Cache<P: Platform>: Default {
     /// any of `blocks` is in flight.
     fn discard(&self, blocks: Range<u64>);
 
-    /// Drops everything after a failed write, and makes the file's next `fsync` report it.
+    /// Drops everything after a failed write, and makes the file's next `fsync` report it. The
+    /// file may have shrunk.
     fn abandon(&self);
 
     /// Whether any of the file is mapped into a process, or has been since its last unmapping.

@@ -138,6 +138,14 @@ impl Inode {
         }
     }
 
+    /// Makes a regular file's `i_size` the engine's.
+    #[inline]
+    pub(crate) fn mirror_size(&self) {
+        if let Some(body) = self.try_body() {
+            self.update_size(|_| body.size());
+        }
+    }
+
     /// Checks a size that a file is to grow to against the caller's limit.
     pub(crate) fn check_new_size(&self, size: u64) -> Result {
         // SAFETY: The inode is live.

@@ -199,9 +199,10 @@ impl Cache<Kernel> for FileCache {
             .into_iter()
             .for_each(|hidden| hidden.set_write_failed(false));
         self.drop_copies();
-        self.owner()
-            .into_iter()
-            .for_each(|owner| owner.mapping().set_error(EIO));
+        if let Some(owner) = self.owner() {
+            owner.mirror_size();
+            owner.mapping().set_error(EIO);
+        }
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 //! The operations that every type of inode has: attributes, times and flags.
 
-use super::{engine, inode::mirror_size, xattr};
+use super::{engine, xattr};
 use crate::linux::{
     self,
     acl::{Acl, AclKind},
@@ -99,7 +99,7 @@ fn setattr(idmap: &Idmap, dentry: &Dentry, request: &AttrRequest) -> Result {
         inode.cache_acl(AclKind::Access, acl.as_ref());
     }
     if let Some(size) = change.size {
-        mirror_size(inode, body);
+        inode.mirror_size();
         inode.mapping().unmap_from(size.div_ceil(BLOCK_SIZE), true);
     }
     Ok(())

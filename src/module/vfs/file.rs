@@ -2,7 +2,7 @@
 
 //! Regular files: everything but reading, writing and mapping.
 
-use super::{attr, engine, inode::mirror_size, io, ioctl, mmap};
+use super::{attr, engine, io, ioctl, mmap};
 use crate::linux::{
     bindings,
     callback::{callback, Empty, Table},
@@ -83,7 +83,7 @@ fn fsync(file: &File, first: i64, last: i64, _data_only: i32) -> Result {
             inode.mapping().flush_stores(volume.pm(), &blocks)?;
         }
     }
-    let synced = volume.fsync(body).inspect_err(|_| mirror_size(inode, body));
+    let synced = volume.fsync(body);
     // Taken in any case, so that one loss is reported once.
     file.take_error().and(synced.map_err(Into::into))
 }
@@ -117,7 +117,7 @@ fn fallocate(file: &File, mode: i32, offset: i64, len: i64) -> Result<usize> {
             FALLOC_FL_INSERT_RANGE => volume.insert_range(body, bytes, time),
             _ => return Err(EOPNOTSUPP),
         };
-        mirror_size(inode, body);
+        inode.mirror_size();
         done?;
         inode.set_modified(time);
         if matches!(operation, FALLOC_FL_COLLAPSE_RANGE | FALLOC_FL_INSERT_RANGE) {

@@ -80,22 +80,12 @@ pub(super) fn attach(new: &mut NewInode, body: Body) {
     }
 }
 
-/// Makes `i_size` the size of a regular file.
-#[inline]
-pub(super) fn mirror_size(inode: &Inode, body: &Body) {
-    inode.update_size(|_| body.size());
-}
-
 /// Commits what the inode has in the page cache, and its times.
 pub(super) fn write_inode(inode: &Inode, _: &Writeback) -> Result {
     let Some(body) = inode.try_body() else {
         return Ok(());
     };
-    let synced = inode.mount().volume.sync(body);
-    if body.kind() == Kind::File {
-        mirror_size(inode, body);
-    }
-    match synced {
+    match inode.mount().volume.sync(body) {
         Ok(()) | Err(Error::ReadOnly) => Ok(()),
         Err(error) => {
             if body.needs_sync() {

@@ -7,7 +7,7 @@
 //! as well, the step goes through kernel memory: the buffer may be a mapping of the very blocks
 //! that the step unmaps.
 
-use super::{engine, inode::mirror_size};
+use super::engine;
 use crate::{
     linux::{
         errno::{Result, EFAULT, EINTR, EIO},
@@ -177,7 +177,7 @@ impl Writer<'_> {
                 Err(Error::Fault) => self.after_fault(&mut write, from),
                 outcome => outcome.map_err(Into::into),
             };
-            mirror_size(inode, body);
+            inode.mirror_size();
             let written = written?;
             if !written.is_empty() {
                 request.set_position(written.end);

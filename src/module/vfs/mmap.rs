@@ -2,7 +2,7 @@
 
 //! Memory mappings. The engine promotes and locks what is touched; DAX maps it.
 
-use super::{engine, inode::mirror_size};
+use super::engine;
 use crate::linux::{
     bindings,
     callback::{callback, Empty, Table},
@@ -89,7 +89,7 @@ fn resolve(page_fault: &PageFault, order: u32, may_change: bool) -> Result<Verdi
         },
         |mapping| match mapping {
             Mapping::Pm(_) | Mapping::Hole => {
-                mirror_size(inode, body);
+                inode.mirror_size();
                 if huge {
                     body.cache().note_huge_page();
                 }

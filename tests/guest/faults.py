@@ -1,0 +1,128 @@
+#!/usr/bin/python3
+# A failing disk loses nothing that was durable, and says what it did lose; a full volume recovers.
+#
+# machine: --pm 32M --disk 128M --disk 128M
+
+import contextlib
+import os
+from pathlib import Path
+
+from lib import (
+    BLOCK,
+    MIB,
+    drop_caches,
+    expect_eq,
+    fails_with,
+    fresh_volume,
+    migrate,
+    noise,
+    opened,
+    run,
+    run_each,
+    tiers,
+    wait_until,
+    write_in_pieces,
+)
+
+SECTORS = 128 * MIB // 512
+HEALTHY = f"0 {SECTORS} linear /dev/vdb 0"
+DEAD = f"0 {SECTORS} error"
+UNRELIABLE = "/dev/dm-0"
+
+
+def load_table(table):
+    run("dmsetup", "reload", "unreliable", "--table", table)
+    run("dmsetup", "resume", "--nolockfs", "--noudevsync", "unreliable")
+
+
+@contextlib.contextmanager
+def dead_disk():
+    load_table(DEAD)
+    yield
+    load_table(HEALTHY)
+
+
+def a_failed_migration_keeps_the_good_copy():
+    with fresh_volume(UNRELIABLE, options="idle_seconds=0") as volume:
+        write_in_pieces(path := volume / "file", noise(4 * MIB))
+        with dead_disk():
+            volume.tune(max_utilization=1)
+            wait_until(lambda: volume.read("mover") == "io_error", "the mover says why it is stuck")
+            assert "migration failed" in run("dmesg")
+            expect_eq((tiers(path), path.read_bytes()), ({0}, noise(4 * MIB)), "the file")
+        wait_until(lambda: 1 in tiers(path), "the mover has tried again")
+        drop_caches()
+        expect_eq(path.read_bytes(), noise(4 * MIB), "contents")
+
+
+def fsync_reports_a_lost_write_once():
+    with fresh_volume(UNRELIABLE) as volume, opened(path := volume / "file") as fd:
+        os.write(fd, noise(5 * MIB))
+        os.fsync(fd)
+        with dead_disk():
+            os.pwrite(fd, noise(6 * MIB, 1), 0)
+            with fails_with("EIO"):
+                os.fsync(fd)
+        os.fsync(fd)
+        expect_eq(path.read_bytes(), noise(5 * MIB), "what was durable")
+
+
+def healthy_devices_stay_readable():
+    with fresh_volume(f"{UNRELIABLE}:1", "/dev/vdc:2") as volume:
+        for tier in range(3):
+            (volume / str(tier)).write_bytes(noise(MIB, tier))
+            migrate(volume / str(tier), tier)
+
+        def check():
+            drop_caches()
+            with fails_with("EIO"):
+                (volume / "1").read_bytes()
+            for tier in 0, 2:
+                expect_eq((volume / str(tier)).read_bytes(), noise(MIB, tier), "contents")
+
+        with dead_disk():
+            check()
+            run("umount", volume.root)
+            volume.mount("degraded,ro")
+            check()
+            run("umount", volume.root)
+        volume.mount()
+        expect_eq((volume / "1").read_bytes(), noise(MIB, 1), "contents after the disk's return")
+
+
+def bad_pm_blocks_give_eio():
+    with fresh_volume() as volume:
+        (path := volume / "file").write_bytes(noise(3 * BLOCK))
+        block = int(run("filefrag", "-v", "-b4096", path).splitlines()[3].split(":")[2].split(".")[0])
+        Path("/sys/block/pmem0/badblocks").write_text(f"{(block + 1) * 8} 8")
+        with opened(path) as fd:
+            expect_eq(os.pread(fd, BLOCK, 0), noise(3 * BLOCK)[:BLOCK], "a good block")
+            with fails_with("EIO"):
+                os.pread(fd, BLOCK, BLOCK)
+
+
+def a_full_volume_recovers():
+    with fresh_volume("/dev/vdc") as volume:
+        free = os.statvfs(volume.root).f_bfree
+        with opened(volume / "large") as fd, fails_with("ENOSPC"):
+            while True:
+                os.write(fd, bytes(4 * MIB))
+        with fails_with("ENOSPC"):
+            for number in range(100_000):
+                write_in_pieces(volume / str(number), bytes(5 * BLOCK))
+        os.sync()
+        assert os.statvfs(volume.root).f_bavail < 16, "ENOSPC came early"
+        os.truncate(volume / "large", MIB + 1)
+        for path in volume.root.iterdir():
+            path.unlink()
+        assert free - os.statvfs(volume.root).f_bfree < 8
+
+
+run("dmsetup", "create", "unreliable", "--noudevsync", "--table", HEALTHY)
+run_each(
+    a_failed_migration_keeps_the_good_copy,
+    fsync_reports_a_lost_write_once,
+    healthy_devices_stay_readable,
+    a_full_volume_recovers,
+    bad_pm_blocks_give_eio,
+)
