@@ -54,7 +54,7 @@ def stream(size):
 
 
 def rocksdb_fillseq(root):
-    options = ["--benchmarks=fillseq", "--sync=1", "--duration=3", "--num=100000000"]
+    options = ["--benchmarks=fillseq", "--sync=1", "--num=6000"]
     report = run("db_bench", f"--db={root}/db", "--compression_type=none", *options)
     return float(re.search(r"(\d+) ops/sec", report)[1])
 

@@ -17,8 +17,11 @@ use world::{take_costs, Dram, Memory, Native};
 
 const BLOCK: usize = 4096;
 const PRIVATE_REGION: u64 = 8 << 20;
-const ROUNDS: usize = 5;
-const ROUND: Duration = Duration::from_millis(400);
+const ROUNDS: usize = 7;
+const ROUND: Duration = Duration::from_millis(150);
+
+#[repr(align(4096))]
+struct Page([u8; BLOCK]);
 
 /// A volume with one file.
 struct Subject {
@@ -66,38 +69,40 @@ impl Subject {
             .read(&self.file, offset, buffer.len() as u64, false, &mut buffer)
             .map(drop)
     }
+}
 
-    /// Operations a second, with each thread on its own block, as in FxMark's DWOM and DRBM.
-    fn rate(&self, threads: usize, writes: bool) -> Result<f64> {
-        for id in 0..threads as u64 {
-            self.write(Some(id * PRIVATE_REGION), &[1; BLOCK])?;
-        }
-        let (stop, start) = (AtomicBool::new(false), Instant::now());
-        let work = |id: usize| {
-            tpfs_host::set_cpu(id);
-            let (offset, mut buffer, mut done) = (id as u64 * PRIVATE_REGION, vec![2; BLOCK], 0);
-            while !stop.load(Relaxed) {
-                match writes {
-                    true => self.write(Some(offset), &buffer)?,
-                    false => self.read(offset, std::hint::black_box(&mut buffer))?,
-                }
-                done += 1;
-            }
-            Ok(done)
-        };
-        let done: Result<u64> = thread::scope(|scope| {
-            let workers: Vec<_> = (0..threads)
-                .map(|id| scope.spawn(move || work(id)))
-                .collect();
-            thread::sleep(ROUND);
-            stop.store(true, Relaxed);
-            workers
-                .into_iter()
-                .map(|worker| worker.join().expect("a worker"))
-                .sum()
-        });
-        Ok(done? as f64 / start.elapsed().as_secs_f64())
+/// Operations a second, with a thread on its own block of each subject's file, as in FxMark's DWOM
+/// and DRBM.
+fn rate(subjects: &[&Subject], writes: bool) -> Result<f64> {
+    let offset = |id: usize| id as u64 * PRIVATE_REGION;
+    for (id, subject) in subjects.iter().enumerate() {
+        subject.write(Some(offset(id)), &[1; BLOCK])?;
     }
+    let (stop, start) = (AtomicBool::new(false), Instant::now());
+    let work = |id: usize| {
+        tpfs_host::set_cpu(id);
+        let (mut buffer, mut done) = (Page([2; BLOCK]), 0);
+        while !stop.load(Relaxed) {
+            match writes {
+                true => subjects[id].write(Some(offset(id)), &buffer.0)?,
+                false => subjects[id].read(offset(id), std::hint::black_box(&mut buffer.0))?,
+            }
+            done += 1;
+        }
+        Ok(done)
+    };
+    let done: Result<u64> = thread::scope(|scope| {
+        let workers: Vec<_> = (0..subjects.len())
+            .map(|id| scope.spawn(move || work(id)))
+            .collect();
+        thread::sleep(ROUND);
+        stop.store(true, Relaxed);
+        workers
+            .into_iter()
+            .map(|worker| worker.join().expect("a worker"))
+            .sum()
+    });
+    Ok(done? as f64 / start.elapsed().as_secs_f64())
 }
 
 fn median(mut values: Vec<f64>) -> f64 {
@@ -129,30 +134,35 @@ fn report_costs(pm: Memory) -> Result {
     Ok(())
 }
 
-fn report_scaling(pm: Memory) -> Result {
-    println!("| Shared file | `range_lock` | 1 thread | 2 threads | Ratio |");
+/// The last row of each kind is the machine's own ceiling: two threads that share nothing.
+fn report_scaling([pm, other_pm]: [Memory; 2]) -> Result {
+    println!("| Operation | Sharing | 1 thread | 2 threads | Ratio |");
     println!("|---|---|--:|--:|--:|");
     for (title, writes) in [("Overwrites", true), ("Reads", false)] {
-        for lock in ["atomic", "interval", "inode"] {
-            let rate = |threads| Subject::new(pm, lock)?.rate(threads, writes);
-            let rounds = (0..ROUNDS)
-                .map(|_| Ok((rate(1)?, rate(2)?)))
-                .collect::<Result<Vec<_>>>()?;
+        for sharing in [Some("atomic"), Some("interval"), Some("inode"), None] {
+            let round = |_| {
+                let lock = sharing.unwrap_or("atomic");
+                let (first, other) = (Subject::new(pm, lock)?, Subject::new(other_pm, lock)?);
+                let second = if sharing.is_some() { &first } else { &other };
+                Ok((rate(&[&first], writes)?, rate(&[&first, second], writes)?))
+            };
+            let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
             let column = |pick: fn(&(f64, f64)) -> f64| median(rounds.iter().map(pick).collect());
             let [one, two, ratio] = [
                 column(|it| it.0),
                 column(|it| it.1),
                 column(|it| it.1 / it.0),
             ];
-            println!("| {title} | {lock} | {one:.0} | {two:.0} | {ratio:.2} |");
+            let sharing = sharing.unwrap_or("two volumes");
+            println!("| {title} | {sharing} | {one:.0} | {two:.0} | {ratio:.2} |");
         }
     }
     Ok(())
 }
 
 fn main() -> Result {
-    let pm = Memory::new(128 << 20);
-    report_costs(pm)?;
+    let pm = [(); 2].map(|()| Memory::new(128 << 20));
+    report_costs(pm[0])?;
     println!();
     report_scaling(pm)
 }
