@@ -1,6 +1,7 @@
 """Locks between runners. Each is held until the process ends, however it ends."""
 
 import fcntl
+import functools
 import os
 import sys
 import time
@@ -28,6 +29,7 @@ def claim_state(state: Path) -> None:
         raise RunnerError(f"another guest is using {state}")
 
 
+@functools.cache
 def wait_for_guest_slot() -> None:
     def take_any() -> bool:
         return any(try_lock(CACHE / f"guest-slot-{n}.lock") for n in range(GUEST_SLOTS))

@@ -87,6 +87,13 @@ class Console(Stream):
         match = KERNEL_COMPLAINT.search(self.log)
         return match[1].decode(errors="replace") if match else None
 
+    def shows_emulator_fault(self) -> bool:
+        """QEMU 7.2 can run a breakpoint that another CPU has already patched away.
+
+        Only a crash before the module was loaded counts, so that none of ours can hide here.
+        """
+        return b"Oops: int3" in self.log and b"] tpfs: " not in self.log
+
     def ask_for_stacks(self) -> None:
         self.connection.sendall(b"\n")
         follow([self], LAST_WORDS_SECONDS)

@@ -54,6 +54,8 @@ named_enum! {
         JournalUtilization = "journal_utilization",
         /// The longest time that data waits in the journal.
         CheckpointSeconds = "checkpoint_seconds",
+        /// A block that is rewritten this often while in the journal is promoted to PM.
+        JournalRewrites = "journal_rewrites",
         /// A disk that takes longer than this to checkpoint a block is not waited for.
         JournalSeekMicros = "journal_seek_micros",
         /// Whether the journal keeps a previous version, to write only differences.
@@ -101,6 +103,7 @@ impl Tunable {
             Self::JournalMaxWrite => (64 * KIB, Size(BLOCK_SIZE, 2 * MIB)),
             Self::JournalUtilization => (75, PERCENT),
             Self::JournalSeekMicros => (2000, Number(0, 10_000_000)),
+            Self::JournalRewrites => (64, Number(1, 100_000)),
             Self::CheckpointSeconds => (300, Number(1, DAY)),
             Self::ReadMigration
             | Self::ReverseMigration

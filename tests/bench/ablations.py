@@ -78,7 +78,8 @@ def measure_all(devices):
     for title, switch, load, measure in ABLATIONS:
         result = {"title": title, "switch": switch}
         for setting in ["on", "off"]:
-            options = f"{switch}={setting},reverse_migration=off"
+            # Nothing is promoted, so that every write is the journal's to deal with.
+            options = f"{switch}={setting},reverse_migration=off,journal_rewrites=100000"
             with tpfs("small_pm", options=options)(devices) as root:
                 load(root)
                 result[setting] = measure(devices, root)

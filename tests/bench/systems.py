@@ -73,7 +73,9 @@ def xfs(devices):
 
 def ext4_journal_in_pm(devices, share=1):
     """data=journal, with a journal that takes `1 / share` of the small PM."""
-    blocks = size_of(devices.small_pm) // 4096 // share
+    # Like TPFS's headers, the blocks at the start of the device come on top.
+    whole = size_of(devices.small_pm) // 4096
+    blocks = min(whole, whole // share + 4)
     run("mke2fs", "-q", "-F", "-b", 4096, "-O", "journal_dev", devices.small_pm, blocks)
     mkfs_ext4(devices.disk, "-J", f"device={devices.small_pm}")
     return mounted("ext4", devices.disk, "data=journal")

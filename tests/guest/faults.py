@@ -93,7 +93,9 @@ def healthy_devices_stay_readable():
 def bad_pm_blocks_give_eio():
     with fresh_volume() as volume:
         (path := volume / "file").write_bytes(noise(3 * BLOCK))
-        block = int(run("filefrag", "-v", "-b4096", path).splitlines()[3].split(":")[2].split(".")[0])
+        block = int(
+            run("filefrag", "-v", "-b4096", path).splitlines()[3].split(":")[2].split(".")[0]
+        )
         Path("/sys/block/pmem0/badblocks").write_text(f"{(block + 1) * 8} 8")
         with opened(path) as fd:
             expect_eq(os.pread(fd, BLOCK, 0), noise(3 * BLOCK)[:BLOCK], "a good block")

@@ -18,6 +18,7 @@ from lib import (
     migrate,
     noise,
     opened,
+    placement,
     run,
     run_each,
     step,
@@ -34,7 +35,7 @@ def apply_overwrites(write):
     """Return what the file must hold. Most writes are whole blocks, and many are repeated."""
     rng, data, source = random.Random(1), bytearray(noise(SIZE)), noise(MIB, 1)
     for _ in range(OVERWRITES):
-        offset, length = rng.randrange(rng.choice([50, SIZE // BLOCK - 2])) * BLOCK, BLOCK
+        offset, length = rng.randrange(rng.choice([200, SIZE // BLOCK - 2])) * BLOCK, BLOCK
         if rng.random() < 0.2:
             offset, length = offset + rng.randrange(BLOCK), rng.randrange(1, BLOCK)
         start = rng.randrange(len(source) - length)
@@ -85,6 +86,12 @@ def recover():
         VOLUME.tune(journal="on")
         os.pwrite(fd, b"appended", SIZE)
         expect_eq(VOLUME.count("write_journal_bytes"), 0, "bytes journalled")
+
+        step("a block that is journalled again and again is promoted")
+        for writes, in_pm in (65, BLOCK), (1, 2 * BLOCK):
+            for _ in range(writes):
+                os.pwrite(fd, data[BLOCK : 2 * BLOCK], BLOCK)
+            expect_eq(placement(PATH)[0], (0, in_pm, 0), "what is in PM")
 
         step("truncation, promotion and deletion revoke")
         for revoke in lambda: os.ftruncate(fd, MIB), lambda: migrate(PATH, 0):

@@ -102,7 +102,7 @@ impl<P: Platform> Volume<P> {
         source.copy_to_pm(&self.pm, offset_in(tail, bytes.start), len as usize)
     }
 
-    /// Whether the step is a small overwrite of nothing but disk data.
+    /// Whether the step is a small overwrite of nothing but disk data, which is not hot.
     #[inline]
     fn suits_journal(&self, step: &Step<'_, P>) -> bool {
         let Step { file, bytes, .. } = step;
@@ -113,6 +113,9 @@ impl<P: Platform> Volume<P> {
             && bytes.end - bytes.start <= self.tunables.get(Tunable::JournalMaxWrite)
             && blocks_of(bytes).count() as u64 <= self.layout.journal_blocks() / 4
             && step.inode.pin() != Some(0)
+            && !file
+                .journalled(blocks_of(bytes))
+                .any(|it| self.is_journalled_often(it.extent.addr))
     }
 }
 

@@ -18,7 +18,7 @@ mod delta;
 pub(crate) use delta::{store_difference, DELTA_PIECE};
 
 use crate::{
-    atomic::{AtomicBool, AtomicU32, AtomicU64, Relaxed},
+    atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Relaxed},
     collections::OrderedMap,
     format::{seal, Addr, Ino, JournalSuperblock, Layout, BLOCK_SIZE},
     seam::{Host, Lock, LockClass, Platform, Pm, Runtime, Vector},
@@ -62,6 +62,8 @@ struct Blocks<R: Runtime> {
 
 pub(crate) struct Journal<R: Runtime> {
     blocks: R::Mutex<Blocks<R>>,
+    /// For each block, how many versions of its file block have come before without a checkpoint.
+    rewrites: R::Vec<AtomicU16>,
     /// The blocks in the commit area or with a latest version.
     live: AtomicU64,
     /// When the last checkpoint began, or the journal last stopped being empty.
@@ -82,6 +84,7 @@ impl<R: Runtime> Journal<R> {
         };
         Ok(Self {
             blocks: Lock::new(blocks, LockClass::Journal),
+            rewrites: Vector::try_from_fn(layout.journal_blocks() as usize, |_| AtomicU16::new(0))?,
             live: AtomicU64::new(0),
             since: AtomicU32::new(0),
             busy: AtomicBool::new(false),
@@ -178,6 +181,8 @@ impl<P: Platform> Volume<P> {
             self.host.wake_movers();
         }
         self.store_wear(index, writes);
+        let rewrites = latest.map_or(0, |latest| self.rewrites(latest).saturating_add(1));
+        self.journal.rewrites[index as usize].store(rewrites, Relaxed);
         let is_delta = reusable.is_some();
         self.stats.add(
             if is_delta {
@@ -191,6 +196,15 @@ impl<P: Platform> Volume<P> {
             Addr::pm(self.layout.journal_data.start + u64::from(index)),
             is_delta,
         ))
+    }
+
+    fn rewrites(&self, latest: Addr) -> u16 {
+        self.journal.rewrites[self.journal_index(latest) as usize].load(Relaxed)
+    }
+
+    /// Whether a block has been journalled so often that it belongs in PM, where a write costs less.
+    pub(crate) fn is_journalled_often(&self, latest: Addr) -> bool {
+        u64::from(self.rewrites(latest)) >= self.tunables.get(Tunable::JournalRewrites)
     }
 
     /// Frees a previous version whose block is more worn than a free one by too much.
