@@ -25,9 +25,10 @@ def make_file(path, size):
 
 def make_in_pm(path, size):
     """Synchronous writes stay in PM on any TPFS volume that has the room."""
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_SYNC), "wb", buffering=0) as file:
-        for _ in range(size // MIB):
-            file.write(bytes(MIB))
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_SYNC)
+    for _ in range(size // MIB):
+        os.write(fd, bytes(MIB))
+    os.close(fd)
 
 
 def micro(flags, size=0, make=make_in_pm):

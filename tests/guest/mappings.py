@@ -80,6 +80,7 @@ def cut_off_bytes_stay_gone():
 def huge_faults():
     data = noise(4 * MIB)
     with fresh_volume("/dev/vdb") as volume, on_disk(path := volume / "file", data) as fd:
+        expect_eq(tiers(path), {DISK}, "tiers")
         with mmap.mmap(fd, len(data)) as mapped:
             mapped[3 * MIB] = data[3 * MIB]
             expect_eq(placement(path), [(0, 2 * MIB, DISK), (2 * MIB, 2 * MIB, PM)], "placement")

@@ -29,7 +29,7 @@ for _ in {1..20}; do
 done
 
 step "nothing is left behind"
-expect_eq "$(ps -e -o comm= | grep -c ^tpfs || true)" 0 "threads"
+expect_status 1 pgrep ^tpfs
 expect_status 1 test -e /sys/fs/tpfs
 expect_status 1 grep -q tpfs /proc/filesystems /proc/slabinfo
 # An object is reported once it is five seconds old and two scans have missed it.

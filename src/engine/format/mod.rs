@@ -5,12 +5,14 @@
 //! Everything is little-endian. Decoding checks what can be checked without other objects.
 
 mod addr;
+mod extent;
 mod field;
 mod inode;
 mod journal;
 mod label;
 mod layout;
 mod log;
+mod payload;
 mod record;
 mod snapshot;
 mod superblock;
@@ -18,12 +20,14 @@ mod transaction;
 mod word;
 
 pub use addr::{Addr, Device, DeviceSet, Run, Tier, MAX_DEVICES, MAX_DEVICE_BLOCKS, MAX_TIERS};
+pub use extent::*;
 pub use field::{Field, U48};
 pub use inode::*;
 pub use journal::*;
 pub use label::*;
 pub use layout::*;
 pub use log::*;
+pub use payload::MAX_RECORD_EXTENTS;
 pub use record::*;
 pub use snapshot::*;
 pub use superblock::*;
