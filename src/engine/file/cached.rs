@@ -385,7 +385,7 @@ impl<P: Platform> Volume<P> {
         } = reservation.step;
         let whole = bytes_of(&(block..block + 1));
         bounce.try_grow(BLOCK_BYTES, 0)?;
-        self.copy_or_zero(inode, file, whole.clone(), &mut &mut bounce[..])?;
+        self.copy_to_buffer(inode, file, whole.start, bounce)?;
         let new = within(bytes, &whole);
         let mut span = inode.cache().lock(self, inode, block..block + 1)?;
         let new = (new.start - whole.start) as usize..(new.end - whole.start) as usize;

@@ -104,9 +104,8 @@ impl<P: Platform> Volume<P> {
             Err(Error::ReadOnly | Error::NoSpace) if !fault.write => {
                 let _locked = self.lock_blocks(file, fault.blocks(), Access::Shared);
                 check_within(file, fault.block)?;
-                let bytes = bytes_of(&fault.blocks());
                 let read =
-                    |mut to: &mut [u8]| self.copy_or_zero(inode, file, bytes.clone(), &mut to);
+                    |to: &mut [u8]| self.copy_to_buffer(inode, file, fault.block * BLOCK_SIZE, to);
                 Ok(install(Mapping::Copy(&read)))
             }
             Err(error) => Err(error),

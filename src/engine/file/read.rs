@@ -66,7 +66,7 @@ impl<P: Platform> Volume<P> {
 
     /// Hands `sink` what `bytes` now hold, with zeros after the end. The caller holds them.
     #[inline]
-    pub(crate) fn copy_or_zero(
+    fn copy_or_zero(
         &self,
         inode: &Inode<P>,
         file: &File<P>,
@@ -79,6 +79,22 @@ impl<P: Platform> Volume<P> {
             0 => Ok(()),
             absent => sink.zero(absent as usize),
         }
+    }
+
+    /// Fills `buffer` with what the file now holds from `offset` on. The caller holds that.
+    pub(crate) fn copy_to_buffer(
+        &self,
+        inode: &Inode<P>,
+        file: &File<P>,
+        offset: u64,
+        mut buffer: &mut [u8],
+    ) -> Result {
+        self.copy_or_zero(
+            inode,
+            file,
+            offset..offset + buffer.len() as u64,
+            &mut buffer,
+        )
     }
 
     /// Stores what `bytes` now hold at `offset` in PM. The caller holds them.

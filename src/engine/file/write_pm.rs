@@ -188,7 +188,7 @@ impl<P: Platform> Draft<'_, P> {
             let new = within(bytes, &piece);
             let mut wanted = [0; DELTA_PIECE];
             if new != piece {
-                volume.copy_or_zero(inode, file, piece, &mut &mut wanted[..])?;
+                volume.copy_to_buffer(inode, file, piece.start, &mut wanted)?;
             }
             source
                 .copy_to(&mut wanted[(new.start - start) as usize..(new.end - start) as usize])?;

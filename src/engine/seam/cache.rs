@@ -156,6 +156,8 @@ fn take<'a>(bytes: &mut &'a [u8], len: usize) -> Result<&'a [u8]> {
     Ok(front)
 }
 
+// The outer reference is what lets the caller's slice shrink.
+#[allow(clippy::mut_mut)]
 fn take_mut<'a>(bytes: &mut &'a mut [u8], len: usize) -> Result<&'a mut [u8]> {
     let (front, rest) = core::mem::take(bytes)
         .split_at_mut_checked(len)

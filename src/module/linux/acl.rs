@@ -98,8 +98,8 @@ impl Acl {
     /// The access list that `inode` should have with `mode`, if it has one now.
     pub(crate) fn for_mode(inode: &Inode, mode: u16) -> Result<Option<Self>> {
         // SAFETY: The inode is live, and a list comes with a reference.
-        let mut acl =
-            check_pointer(unsafe { bindings::get_inode_acl(inode.raw(), AclKind::Access as i32) })?;
+        let found = unsafe { bindings::get_inode_acl(inode.raw(), AclKind::Access as i32) };
+        let mut acl = check_pointer(found)?;
         if !acl.is_null() {
             // SAFETY: It takes that reference, and leaves another only on success.
             check(unsafe { bindings::__posix_acl_chmod(&mut acl, bindings::GFP_NOFS, mode) })?;

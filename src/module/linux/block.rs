@@ -9,6 +9,7 @@ use super::{
 };
 use core::ops::{Deref, Range};
 use kernel::ffi::CStr;
+use kernel::str::CStrExt as _;
 use tpfs_engine::format::BLOCK_SIZE;
 
 pub(super) const SECTORS_PER_BLOCK: u64 = BLOCK_SIZE / 512;
@@ -29,7 +30,7 @@ impl DeviceNumber {
     pub(crate) fn of_path(path: &CStr) -> Result<Self> {
         let mut number = 0;
         // SAFETY: `path` is a string, and `number` is ours to fill.
-        check(unsafe { bindings::lookup_bdev(path.as_ptr().cast(), &mut number) })?;
+        check(unsafe { bindings::lookup_bdev(path.as_char_ptr(), &mut number) })?;
         Ok(Self(number))
     }
 
@@ -122,7 +123,7 @@ impl OpenDevice {
     pub(crate) fn by_path(sb: &SuperBlock, path: &CStr) -> Result<Self> {
         // SAFETY: `path` is a string, and the superblock is live.
         Self::new(sb, |sb, mode| unsafe {
-            bindings::fs_bdev_file_open_by_path(path.as_ptr().cast(), mode, sb.cast(), sb)
+            bindings::fs_bdev_file_open_by_path(path.as_char_ptr(), mode, sb.cast(), sb)
         })
     }
 
@@ -141,11 +142,8 @@ impl OpenDevice {
         // SAFETY: The superblock is live.
         let file = check_pointer(open(sb, unsafe { bindings::tpfs_sb_open_mode(sb) }))?;
         // SAFETY: The file has just been opened on a block device.
-        Ok(Self {
-            file,
-            device: unsafe { bindings::file_bdev(file) },
-            sb,
-        })
+        let device = unsafe { bindings::file_bdev(file) };
+        Ok(Self { file, device, sb })
     }
 }
 

@@ -9,6 +9,7 @@
 use super::{bindings, errno::Result};
 use core::ops::Deref;
 use kernel::ffi::{c_char, c_int, CStr};
+use kernel::str::CStrExt as _;
 
 /// A callback's argument, of which `C` is the C form.
 pub(crate) trait Argument<C> {
@@ -61,7 +62,7 @@ impl Argument<*const c_char> for &CStr {
     #[inline]
     unsafe fn from_c(raw: *const c_char) -> Self {
         // SAFETY: Strings that the VFS passes are terminated, and outlive the call.
-        unsafe { CStr::from_ptr(raw.cast()) }
+        unsafe { CStr::from_char_ptr(raw) }
     }
 }
 

@@ -12,6 +12,7 @@ use super::{
 use crate::vfs::Options;
 use core::fmt;
 use kernel::ffi::CStr;
+use kernel::str::CStrExt as _;
 
 wrapper! {
     /// An `fs_context`. Its private data is our [`Options`].
@@ -31,7 +32,7 @@ impl Context {
         match get!(self, source) {
             source if source.is_null() => c"",
             // SAFETY: It is a string that the context owns, and never replaces.
-            source => unsafe { CStr::from_ptr(source.cast()) },
+            source => unsafe { CStr::from_char_ptr(source) },
         }
     }
 
@@ -74,7 +75,7 @@ wrapper! {
 impl Parameter {
     pub(crate) fn key(&self) -> &CStr {
         // SAFETY: The VFS has checked that there is one, and it outlives the call.
-        unsafe { CStr::from_ptr(get!(self, key).cast()) }
+        unsafe { CStr::from_char_ptr(get!(self, key)) }
     }
 
     /// Its value, if that is a string.
@@ -82,7 +83,7 @@ impl Parameter {
         // SAFETY: The parameter is live, and its type says which member of the union counts.
         unsafe {
             let is_string = (*self.raw()).type_() == bindings::fs_value_type_fs_value_is_string;
-            is_string.then(|| CStr::from_ptr((*self.raw()).__bindgen_anon_1.string.cast()))
+            is_string.then(|| CStr::from_char_ptr((*self.raw()).__bindgen_anon_1.string))
         }
     }
 }

@@ -123,20 +123,18 @@ impl PageFault {
 
     /// Maps the `2^order` blocks that `operations` find.
     pub(crate) fn map(&self, order: u32, operations: &Table<bindings::iomap_ops>) -> Verdict {
+        let mapping = self.file().inode().mapping();
         // SAFETY: The fault is in progress, on a DAX inode, and holds the invalidate lock. An
         // `Iomap` is never dirty, so no page number is handed back for a synchronous fault.
-        self.file()
-            .inode()
-            .mapping()
-            .with_faults(Faults::Allowed, || unsafe {
-                bindings::dax_iomap_fault(
-                    self.raw(),
-                    order,
-                    ptr::null_mut(),
-                    ptr::null_mut(),
-                    &operations.0,
-                )
-            })
+        mapping.with_faults(Faults::Allowed, || unsafe {
+            bindings::dax_iomap_fault(
+                self.raw(),
+                order,
+                ptr::null_mut(),
+                ptr::null_mut(),
+                &operations.0,
+            )
+        })
     }
 
     /// Maps a private copy of the block, which `fill` makes, read-only.
@@ -188,10 +186,9 @@ impl Mapping {
     pub(crate) fn flush_for(&self, pm: &Pmem, control: &Writeback) -> Result {
         let dax = pm.dax_location(0).0;
         // SAFETY: All are live, and the mapping's entries are of this device.
-        let flushed =
-            check(unsafe { bindings::dax_writeback_mapping_range(self.raw(), dax, control.raw()) });
+        let code = unsafe { bindings::dax_writeback_mapping_range(self.raw(), dax, control.raw()) };
         pm.fence(Fence::Body);
-        flushed
+        check(code)
     }
 
     /// Makes stores through mappings of `blocks` durable.

@@ -190,9 +190,8 @@ impl InodeRef {
         load: impl FnOnce(&mut NewInode) -> Result,
     ) -> Result<Self> {
         // SAFETY: The superblock is live, and an inode comes with a reference.
-        let found = Self(
-            NonNull::new(unsafe { bindings::iget_locked(sb.raw(), ino) }.cast()).ok_or(ENOMEM)?,
-        );
+        let found = unsafe { bindings::iget_locked(sb.raw(), ino) };
+        let found = Self(NonNull::new(found.cast()).ok_or(ENOMEM)?);
         // SAFETY: The reference keeps it live.
         if !unsafe { bindings::tpfs_inode_is_new(found.raw()) } {
             return Ok(found);

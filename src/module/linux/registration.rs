@@ -12,6 +12,7 @@ use super::{
     super_block::{NewSuperBlock, SuperBlock},
 };
 use crate::{platform::Mount, vfs};
+use kernel::str::CStrExt as _;
 use kernel::{alloc::KBox, ffi::c_int, types::Opaque};
 
 struct Type(Opaque<bindings::file_system_type>);
@@ -51,7 +52,7 @@ impl Registration {
         let (slab, raw) = (Slab::new()?, TYPE.0.get());
         // SAFETY: The type is not registered, so it is ours to fill, and it is static.
         check(unsafe {
-            (*raw).name = c"tpfs".as_ptr().cast();
+            (*raw).name = c"tpfs".as_char_ptr();
             (*raw).fs_flags = (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int;
             (*raw).init_fs_context = Some(init_context);
             (*raw).kill_sb = Some(kill);

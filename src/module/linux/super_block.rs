@@ -13,6 +13,7 @@ use super::{
 };
 use crate::platform::Mount;
 use core::fmt;
+use kernel::str::CStrExt as _;
 use kernel::{alloc::KBox, ffi::CStr};
 use tpfs_engine::{
     abi::SUPER_MAGIC,
@@ -46,7 +47,7 @@ impl SuperBlock {
     /// The name of its PM device.
     pub(crate) fn name(&self) -> &CStr {
         // SAFETY: `s_id` is terminated, and is set before we see the superblock.
-        unsafe { CStr::from_ptr((&raw const (*self.raw()).s_id).cast()) }
+        unsafe { CStr::from_char_ptr((&raw const (*self.raw()).s_id).cast()) }
     }
 
     /// Its PM device.

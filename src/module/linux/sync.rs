@@ -16,6 +16,7 @@ use core::{
     },
     time::Duration,
 };
+use kernel::str::CStrExt as _;
 use kernel::{
     alloc::KBox,
     ffi::CStr,
@@ -47,7 +48,7 @@ impl<T> Mutex<T> {
     fn with_class(value: T, name: &'static CStr, class: u32) -> Self {
         let mut raw = bindings::mutex::default();
         // SAFETY: `raw` is ours to initialise, and `name` is static.
-        unsafe { bindings::tpfs_mutex_init(&mut raw, name.as_ptr().cast(), class) };
+        unsafe { bindings::tpfs_mutex_init(&mut raw, name.as_char_ptr(), class) };
         Self {
             raw: UnsafeCell::new(raw),
             value: UnsafeCell::new(value),

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::vfs::Knob;
 use core::ptr::NonNull;
+use kernel::str::CStrExt as _;
 use kernel::{
     alloc::KBox,
     ffi::{c_char, CStr},
@@ -57,7 +58,7 @@ impl Directory {
 
     fn new(parent: *mut bindings::kobject, name: &CStr) -> Result<Self> {
         // SAFETY: The parent is live, and the name is copied.
-        let object = unsafe { bindings::kobject_create_and_add(name.as_ptr().cast(), parent) };
+        let object = unsafe { bindings::kobject_create_and_add(name.as_char_ptr(), parent) };
         Ok(Self {
             object: NonNull::new(object).ok_or(ENOMEM)?,
             files: Vec::default(),

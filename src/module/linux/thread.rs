@@ -17,6 +17,7 @@ use core::{
     },
     time::Duration,
 };
+use kernel::str::CStrExt as _;
 use kernel::{
     alloc::KBox,
     ffi::{c_int, c_void},
@@ -78,7 +79,7 @@ impl<F: Work> Thread<F> {
                 Some(Self::run),
                 data,
                 -1,
-                c"%s".as_ptr().cast(),
+                c"%s".as_char_ptr(),
                 name.as_ptr(),
             )
         })?;

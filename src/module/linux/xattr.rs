@@ -12,10 +12,11 @@ use super::{
 use crate::vfs;
 use core::{ptr, slice};
 use kernel::ffi::{c_char, c_int, c_void, CStr};
+use kernel::str::CStrExt as _;
 
 const fn handler(prefix: &'static CStr) -> Table<bindings::xattr_handler> {
     Table(bindings::xattr_handler {
-        prefix: prefix.as_ptr().cast(),
+        prefix: kernel::str::as_char_ptr_in_const_context(prefix),
         get: Some(get),
         set: Some(set),
         ..Empty::EMPTY
@@ -54,7 +55,7 @@ unsafe fn buffer<'a>(start: *mut c_void, len: usize) -> Option<&'a mut [u8]> {
 /// `name` must be what the VFS passed to `handler`.
 unsafe fn full_name<'a>(handler: *const bindings::xattr_handler, name: *const c_char) -> &'a [u8] {
     // SAFETY: The VFS has only skipped the prefix of a longer string.
-    unsafe { CStr::from_ptr(bindings::xattr_full_name(handler, name).cast()) }.to_bytes()
+    unsafe { CStr::from_char_ptr(bindings::xattr_full_name(handler, name)) }.to_bytes()
 }
 
 /// # Safety
@@ -82,7 +83,6 @@ unsafe extern "C" fn get(
 /// # Safety
 ///
 /// Only the VFS may call it.
-#[expect(clippy::too_many_arguments)]
 unsafe extern "C" fn set(
     handler: *const bindings::xattr_handler,
     _: *mut bindings::mnt_idmap,
@@ -147,7 +147,7 @@ impl NewInode {
                     .take_while(|it| !it.name.is_null());
                 let taken = labels.try_for_each(|label| {
                     let value = slice::from_raw_parts(label.value.cast(), label.value_len);
-                    take(CStr::from_ptr(label.name.cast()).to_bytes(), value)
+                    take(CStr::from_char_ptr(label.name).to_bytes(), value)
                 });
                 taken.into_c()
             }

@@ -194,9 +194,8 @@ impl MoverThreads {
             seat.state.store(ASLEEP, SeqCst);
             let (name, job) = (Escaped::from(host.sb.name()), Job { sb: host.sb, index });
             // SAFETY: The mount keeps this, and drops it before it goes itself.
-            started
-                .threads
-                .push(unsafe { Thread::spawn(format_args!("tpfs-{name}/{index}"), job) }?);
+            let thread = unsafe { Thread::spawn(format_args!("tpfs-{name}/{index}"), job) }?;
+            started.threads.push(thread);
         }
         Ok(started)
     }
