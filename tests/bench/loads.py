@@ -1,4 +1,4 @@
-"""The loads. Each takes a mount point, and returns operations a second."""
+"""The loads. Each takes a mount point, and returns operations a second, or those by name."""
 
 import os
 import re
@@ -31,16 +31,25 @@ def make_in_pm(path, size):
     os.close(fd)
 
 
-def micro(flags, size=0, make=make_in_pm):
+def micro(flags, size=0):
     def load(root):
-        make(root / "file", size)
+        make_in_pm(root / "file", size)
         return float(run(MICRO, *flags.split(), root / "file"))
 
     return load
 
 
-def on_disk(flags, size):
-    return micro(flags, size, make_file)
+def on_disk(flags_by_name, size):
+    """Several loads in turn on one file, which is slow to make."""
+
+    def load(root):
+        make_file(root / "file", size)
+        return {
+            name: float(run(MICRO, *flags.split(), root / "file"))
+            for name, flags in flags_by_name.items()
+        }
+
+    return load
 
 
 def stream(size):

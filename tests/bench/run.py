@@ -5,6 +5,7 @@ import argparse
 import json
 import statistics
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import ablations
@@ -32,12 +33,15 @@ def parse_arguments():
 
 
 def measure(scenario, devices, rounds):
-    rates = {name: [] for name in scenario.systems}
+    """Return each system's rates, under each of the scenario's titles."""
+    results = defaultdict(lambda: defaultdict(list))
     for _ in range(rounds):
-        for name, values in rates.items():
-            with SYSTEMS[name](devices) as root:
-                values.append(scenario.load(root))
-    return rates
+        for system in scenario.systems:
+            with SYSTEMS[system](devices) as root:
+                rates = scenario.load(root)
+            for name, rate in rates.items() if isinstance(rates, dict) else [("", rates)]:
+                results[", ".join(filter(None, [scenario.title, name]))][system].append(rate)
+    return results
 
 
 def table(title, rates):
@@ -86,8 +90,9 @@ def main():
             continue
         for scenario in SUITES[suite](size_of(arguments.small_pm)):
             if scenario.disk in disks and arguments.only in scenario.title:
-                rates = measure(scenario, devices(scenario.disk), arguments.rounds)
-                record(scenario.title, rates, table(scenario.title, rates))
+                measured = measure(scenario, devices(scenario.disk), arguments.rounds)
+                for title, rates in measured.items():
+                    record(title, rates, table(title, rates))
 
 
 main()

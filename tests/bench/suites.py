@@ -53,16 +53,18 @@ def locks(_):
 def journal(small_pm_size):
     """The warm-up is long enough for the journals to fill, so checkpoints are running."""
     hot_blocks = small_pm_size // 8 // 4096 // 4
-    patterns = {"uniform": "", "Zipf 1.04": "-z 1.04", "hot set fits": f"-n {hot_blocks}"}
+    patterns = {"hot set fits": f"-n {hot_blocks}", "Zipf 1.04": "-z 1.04", "uniform": ""}
     return [
         Scenario(
-            f"4 KiB overwrite + fsync of 8 x PM, {name}, {disk}",
-            loads.on_disk(f"-wf {flags} {timing}", 8 * small_pm_size),
+            f"4 KiB overwrite + fsync of 8 x PM, {disk}",
+            loads.on_disk(
+                {name: f"-wf {flags} {timing}" for name, flags in patterns.items()},
+                8 * small_pm_size,
+            ),
             JOURNALS,
             disk,
         )
-        for disk, timing in [("sata", "-u 2 -s 3"), ("hdd", "-u 8 -s 10")]
-        for name, flags in patterns.items()
+        for disk, timing in [("sata", "-u 2 -s 2"), ("hdd", "-u 5 -s 7")]
     ]
 
 

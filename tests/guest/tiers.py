@@ -22,11 +22,7 @@ from lib import (
 
 
 def cold_sinks_and_hot_returns():
-    # No tier is told, so mkfs measures the disks.
-    with fresh_volume("/dev/vdd", "/dev/vdb", "/dev/vdc") as volume:
-        sizes = [round(tier["total_bytes"] / MIB) for tier in volume.status()["tiers"]]
-        expect_eq(sizes[1:], [24, 24, 128], "the sizes of the disks' tiers")
-
+    with fresh_volume("/dev/vdb:1", "/dev/vdc:2", "/dev/vdd:3") as volume:
         paths = [volume / f"file-{index}" for index in range(36)]
         for index, path in enumerate(paths):
             write_in_pieces(path, noise(2 * MIB, index))

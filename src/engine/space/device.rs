@@ -114,9 +114,12 @@ impl<R: Runtime> Allocator<R> {
     /// Takes up to `want` consecutive blocks, from the local pool if it can.
     pub(super) fn take(&self, want: u64, fit: Fit) -> Option<Range<u64>> {
         let local = self.local_pool();
-        (local..self.pools.len())
-            .chain(0..local)
-            .find_map(|pool| self.take_from(pool, want, fit))
+        let from_any_pool = |fit| {
+            let mut pools = (local..self.pools.len()).chain(0..local);
+            pools.find_map(|pool| self.take_from(pool, want, fit))
+        };
+        // Another CPU's long run is far better than this one's scraps, above all on a disk that seeks.
+        from_any_pool(fit).or_else(|| (fit != Fit::Huge).then(|| from_any_pool(Fit::Scrap))?)
     }
 
     #[inline]

@@ -13,12 +13,14 @@ const FRAGMENTS_TRIED: usize = 16;
 pub(crate) enum Fit {
     /// One block of metadata. It comes from the end of a fragment, out of the way of appends.
     Page,
-    /// As much as possible in one piece, from a fragment if one is long enough.
+    /// A fragment that is long enough, or else the start of a whole run.
     Compact,
     /// The start of a whole run, so that what follows can follow on.
     Stream,
     /// Aligned whole runs, or nothing.
     Huge,
+    /// Any fragment, however short: the last resort.
+    Scrap,
 }
 
 /// Both maps lead from the start of a range to its end.
@@ -47,16 +49,16 @@ impl<R: Runtime> FreeSet<R> {
             let mut tried = self.fragments.iter().take(FRAGMENTS_TRIED);
             tried.find(|(start, end)| end - start >= want).map(front)
         };
-        let any = || self.fragments.first().map(front);
         let blocks = match fit {
             Fit::Page => self
                 .fragments
                 .first()
                 .map(|&(_, end)| end - 1..end)
                 .or_else(whole),
-            Fit::Compact => fitting().or_else(whole).or_else(any),
-            Fit::Stream => whole().or_else(fitting).or_else(any),
+            Fit::Compact => fitting().or_else(whole),
+            Fit::Stream => whole().or_else(fitting),
             Fit::Huge => whole(),
+            Fit::Scrap => self.fragments.first().map(front),
         }?;
         self.take_at(blocks.start, blocks.end - blocks.start)
     }
