@@ -84,7 +84,7 @@ fn the_free_set_agrees_with_a_bitmap_and_keeps_huge_runs_whole() {
                 .inspect(|taken| assert_eq!(taken.start, start)),
             1 => {
                 let fit = [Fit::Page, Fit::Compact, Fit::Stream][rng.usize(..3)];
-                let taken = set.take(want, fit);
+                let taken = set.take(want, fit).or_else(|| set.take(want, Fit::Scrap));
                 assert_eq!(taken.is_some(), is_free.contains(&true));
                 taken
             }

@@ -310,3 +310,26 @@ fn tunables_take_only_their_ranges() {
     );
     assert_eq!(["M", "16Q", "16bb", "1.5M"].map(parse_size), [None; 4]);
 }
+
+#[test]
+fn a_move_takes_another_cpus_whole_run_before_its_own_scraps() {
+    let mut rig = with_file();
+    // One of the disk's two pools is left with nothing but single blocks.
+    rig.run(&[Allocate("a", 0, 32 * MIB, false)]);
+    for hole in 1..50 {
+        rig.run(&[Punch("a", 100 * hole * BLOCK, BLOCK)]);
+    }
+    let files = rig.write_files(2, MIB);
+    // Consecutive operations run on different CPUs.
+    rig.run(&[Migrate(files[0], 1), Migrate(files[1], 1)]);
+    assert!(files.iter().all(|file| rig.tiers(file) == [1]));
+}
+
+#[test]
+fn a_stream_uses_every_disk_of_its_tier() {
+    let disks = &[(16384, 1), (16384, 1)];
+    let mut rig = Rig::new(Shape { disks, ..ROOMY }, 0);
+    rig.run(&[Create("a")]);
+    (0..4).for_each(|_| rig.run(&[Append("a", 8 * MIB, Plain)]));
+    assert!(rig.used(1) >= 2048 && rig.used(2) >= 2048);
+}
