@@ -90,6 +90,20 @@ def healthy_devices_stay_readable():
         expect_eq((volume / "1").read_bytes(), noise(MIB, 1), "contents after the disk's return")
 
 
+def a_full_journal_does_not_wait_for_a_slow_disk():
+    with fresh_volume(UNRELIABLE) as volume, opened(path := volume / "file") as fd:
+        data = bytearray(noise(16 * MIB))
+        os.write(fd, data)
+        os.fsync(fd)
+        load_table(f"0 {SECTORS} delay /dev/vdb 0 0 /dev/vdb 0 300")
+        for offset in range(0, len(data), 2 * BLOCK):
+            data[offset : offset + BLOCK] = bytes(BLOCK)
+            os.pwrite(fd, bytes(BLOCK), offset)
+        load_table(HEALTHY)
+        assert volume.count("journal_overflows") > 0 and volume.count("write_pm_bytes") > 0
+        expect_eq(path.read_bytes(), data, "contents")
+
+
 def bad_pm_blocks_give_eio():
     with fresh_volume() as volume:
         (path := volume / "file").write_bytes(noise(3 * BLOCK))
@@ -125,6 +139,7 @@ run_each(
     a_failed_migration_keeps_the_good_copy,
     fsync_reports_a_lost_write_once,
     healthy_devices_stay_readable,
+    a_full_journal_does_not_wait_for_a_slow_disk,
     a_full_volume_recovers,
     bad_pm_blocks_give_eio,
 )
