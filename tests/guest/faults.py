@@ -24,8 +24,10 @@ from lib import (
     write_in_pieces,
 )
 
-SECTORS = 128 * MIB // 512
-HEALTHY = f"0 {SECTORS} linear /dev/vdb 0"
+SECTORS = 127 * MIB // 512
+# At an offset, or mount.tpfs would find a dead disk's superblock on the device beneath it.
+BENEATH = "/dev/vdb 2048"
+HEALTHY = f"0 {SECTORS} linear {BENEATH}"
 DEAD = f"0 {SECTORS} error"
 UNRELIABLE = "/dev/dm-0"
 
@@ -95,7 +97,7 @@ def a_full_journal_does_not_wait_for_a_slow_disk():
         data = bytearray(noise(16 * MIB))
         os.write(fd, data)
         os.fsync(fd)
-        load_table(f"0 {SECTORS} delay /dev/vdb 0 0 /dev/vdb 0 300")
+        load_table(f"0 {SECTORS} delay {BENEATH} 0 {BENEATH} 300")
         for offset in range(0, len(data), 2 * BLOCK):
             data[offset : offset + BLOCK] = bytes(BLOCK)
             os.pwrite(fd, bytes(BLOCK), offset)
