@@ -14,7 +14,7 @@ use core::{
     },
 };
 use kernel::alloc::{
-    flags::{__GFP_NOWARN, GFP_KERNEL},
+    flags::{self, GFP_KERNEL},
     AllocError, Flags, KBox, KVVec,
 };
 use tpfs_engine::{seam, Error};
@@ -22,7 +22,7 @@ use tpfs_engine::{seam, Error};
 fn without_fs<T>(allocate: impl FnOnce(Flags) -> Result<T, AllocError>) -> Result<T, Error> {
     // SAFETY: It only changes the current task's flags.
     let saved = unsafe { bindings::tpfs_memalloc_nofs_save() };
-    let outcome = allocate(GFP_KERNEL | __GFP_NOWARN);
+    let outcome = allocate(GFP_KERNEL | flags::__GFP_NOWARN);
     // SAFETY: As above.
     unsafe { bindings::tpfs_memalloc_nofs_restore(saved) };
     outcome.map_err(|AllocError| Error::NoMemory)
