@@ -98,7 +98,7 @@ impl<P: Platform> Volume<P> {
             Some(0) => Err(Error::NoSpace),
             tier => self.allocate_disk_near(request, tier.unwrap_or(1)),
         }
-        .or_else(|_| self.space.allocate_pm(request, Priority::Data))
+        .or_else(|_| self.allocate_pm(request, Priority::Data))
     }
 }
 

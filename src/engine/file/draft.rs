@@ -116,7 +116,7 @@ impl<'a, P: Platform> Draft<'a, P> {
                 fit: Fit::Compact,
             },
         };
-        let run = self.volume.space.allocate_pm(request, self.priority)?;
+        let run = self.volume.allocate_pm(request, self.priority)?;
         self.push_run(blocks.start, run, state)
     }
 
@@ -188,6 +188,7 @@ impl<'a, P: Platform> Draft<'a, P> {
             stamp: self.stamp,
             ..entry.extent.clip(block..block + 1)
         };
+        self.volume.check_good(tail.run())?;
         // Restating the block warms it, and tells a mover that its copy is out of date.
         if entry.moving || entry.extent.stamp != self.stamp {
             self.push(tail)?;

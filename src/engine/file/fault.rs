@@ -205,7 +205,7 @@ impl<P: Platform> Volume<P> {
                     fit: Fit::Huge,
                 };
                 let run = self.has_spare_pm(HUGE_BLOCKS).then_some(request);
-                match run.map(|request| self.space.allocate_pm(request, Priority::Data)) {
+                match run.map(|request| self.allocate_pm(request, Priority::Data)) {
                     Some(Ok(run)) => drop(draft.push_run(blocks.start, run, State::Written)?),
                     _ => return Ok(()),
                 }

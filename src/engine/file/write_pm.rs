@@ -124,7 +124,10 @@ impl<P: Platform> Draft<'_, P> {
     #[inline]
     pub(super) fn allocate_for_write(&mut self, mut blocks: Range<u64>) -> Result {
         let file = self.file;
-        let is_reserved = |it: &Extent| it.state == State::Unwritten && it.addr.is_pm();
+        let volume = self.volume;
+        let is_reserved = |it: &Extent| {
+            it.state == State::Unwritten && it.addr.is_pm() && !volume.is_bad(it.run())
+        };
         let mut goal = None;
         while !blocks.is_empty() {
             let home = file.home(blocks.start).extent.clip(blocks.clone());

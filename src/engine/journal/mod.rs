@@ -20,7 +20,7 @@ pub(crate) use delta::{store_difference, DELTA_PIECE};
 use crate::{
     atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Relaxed},
     collections::OrderedMap,
-    format::{seal, Addr, Ino, JournalSuperblock, Layout, BLOCK_SIZE},
+    format::{seal, Addr, Ino, JournalSuperblock, Layout, Run, BLOCK_SIZE},
     seam::{Host, Lock, LockClass, Platform, Pm, Runtime, Vector},
     Counter, Damage, Error, Result, Tunable, Volume,
 };
@@ -164,7 +164,8 @@ impl<P: Platform> Volume<P> {
     ) -> Result<(Addr, bool)> {
         let mut blocks = self.journal.blocks.lock();
         let previous = latest.and_then(|latest| blocks.previous.remove(self.journal_index(latest)));
-        let reusable = previous.filter(|&previous| !self.swap_if_worn(&mut blocks, previous));
+        let reusable =
+            previous.filter(|&it| self.is_good_block(it) && !self.swap_if_worn(&mut blocks, it));
         let index = reusable.map_or_else(|| self.take_free_block(&mut blocks), Ok)?;
         blocks.writes[index as usize] += 1;
         let writes = blocks.writes[index as usize];
@@ -232,11 +233,16 @@ impl<P: Platform> Volume<P> {
                 self.host.wake_movers();
             }
         }
-        blocks
-            .free
-            .pop_first()
+        core::iter::from_fn(|| blocks.free.pop_first())
             .map(|((_, index), ())| index)
+            .find(|&index| self.is_good_block(index))
             .ok_or(Error::Busy)
+    }
+
+    /// A block that is not good stays out of every area until the next mount.
+    fn is_good_block(&self, index: Index) -> bool {
+        let block = Run::pm_block(self.layout.journal_data.start + u64::from(index));
+        self.check_good(block).is_ok()
     }
 
     fn free_block(&self, blocks: &mut Blocks<P>, index: Index) {

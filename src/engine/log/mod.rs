@@ -219,7 +219,7 @@ impl<P: Platform> Log<P> {
             chain.pages.try_reserve(count)?;
         }
         for _ in 0..count {
-            match volume.space.allocate_pm(Request::PAGE, priority) {
+            match volume.allocate_pm(Request::PAGE, priority) {
                 Ok(run) => chain.pages.push(run.addr.block()),
                 Err(error) => {
                     chain.pages[first..]

@@ -148,11 +148,21 @@ impl<'a, P: Platform> Batch<'a, P> {
             pieces: Default::default(),
         };
         let file = job.inode.file()?;
+        // One extent that cannot be read would fail the batch, and so hold up all the others for
+        // good. Whoever asks for a move hears of it instead.
+        let (volume, skips_bad) = (self.volume, self.kind != Migration::Requested);
+        let is_readable = |extent: &Extent| {
+            let is_lost = skips_bad && extent.has_data() && volume.is_bad(extent.run());
+            if is_lost {
+                volume.report_bad(extent.run(), "cannot be moved");
+            }
+            !is_lost
+        };
         let selected = |blocks| {
             let entries = walk(blocks, |block| select(file, block));
             entries
                 .map(|it| it.extent)
-                .filter(|it| it.state != State::Hole)
+                .filter(|it| it.state != State::Hole && is_readable(it))
         };
 
         // The search needs no lock, and may be long.

@@ -120,7 +120,11 @@ impl<P: Platform> Volume<P> {
                     self.temperature.enlist(list, key, ino);
                     progress = true;
                 }
-                Verdict::Busy => busy.push(ino),
+                Verdict::Busy => {
+                    // Letting go of the file may have listed it again, ahead of all the others.
+                    self.temperature.withdraw(list, ino);
+                    busy.push(ino);
+                }
             }
             P::relax();
         }

@@ -144,6 +144,11 @@ impl<R: Runtime> Temperature<R> {
         }
     }
 
+    /// Takes an inode off a list, for a caller that will put it back.
+    pub(crate) fn withdraw(&self, list: List, ino: Ino) {
+        self.shard(ino).lock().remove(list, ino);
+    }
+
     /// Takes a deleted inode off every list.
     pub(crate) fn forget(&self, ino: Ino) {
         if !self.used.load(Relaxed) {

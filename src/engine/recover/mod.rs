@@ -102,6 +102,7 @@ impl<P: Platform> Volume<P> {
         if !self.writable.swap(false, Release) {
             return;
         }
+        self.release_bad_blocks();
         let mut superblock = self.superblock.lock();
         // On failure the labels are at this epoch or the next, and both are accepted.
         let _ = self.advance_epoch(&mut superblock);

@@ -65,13 +65,15 @@ impl<P: Platform> Volume<P> {
             .ok_or(Error::Busy)
     }
 
-    /// Finds `count` free blocks of PM, leaving them free.
+    /// Finds `count` good, free blocks of PM, leaving them free.
     fn free_pages(&self, count: usize) -> Result<P::Vec<u64>> {
         let mut pages = P::Vec::default();
         pages.try_reserve(count)?;
         self.space.for_each_free(Device::PM, |run| {
-            let wanted = (count - pages.len()).min(run.len as usize);
-            pages.extend_with(wanted, |index| run.addr.block() + index as u64);
+            let good =
+                (run.addr.block()..run.end().block()).filter(|&it| !self.pm.is_bad(it..it + 1));
+            good.take(count - pages.len())
+                .for_each(|page| pages.push(page));
             Ok(())
         })?;
         (pages.len() == count).then_some(pages).ok_or(Error::PmFull)

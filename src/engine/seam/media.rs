@@ -7,6 +7,7 @@ use crate::{
     format::{Addr, Device},
     Result,
 };
+use core::ops::Range;
 
 /// Persistent memory, addressed by byte offset.
 ///
@@ -16,6 +17,11 @@ use crate::{
 pub trait Pm {
     /// The size of the device.
     fn blocks(&self) -> u64;
+
+    /// Whether any of `blocks` is known to be bad.
+    fn is_bad(&self, _blocks: Range<u64>) -> bool {
+        false
+    }
 
     /// Copies out of PM. Bad media gives [`crate::Error::Io`].
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result;

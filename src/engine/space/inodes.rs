@@ -112,11 +112,13 @@ impl<P: Platform> Volume<P> {
                 .ok()
                 .and_then(|()| self.space.pm.take_from(local, 1, Fit::Page))
             {
-                self.add_inode_page(page.start)?;
+                if self.keep_if_good(Run::pm_block(page.start)).is_some() {
+                    self.add_inode_page(page.start)?;
+                }
             } else if let Some(ino) = (0..P::cpus()).find_map(|pool| self.inodes.take(pool)) {
                 return Ok(ino);
             } else {
-                let page = self.space.allocate_pm(Request::PAGE, Priority::Metadata)?;
+                let page = self.allocate_pm(Request::PAGE, Priority::Metadata)?;
                 self.add_inode_page(page.addr.block())?;
             }
         }

@@ -2,6 +2,7 @@
 
 //! Free blocks and free inodes. They live in DRAM; recovery rebuilds them.
 
+mod bad;
 mod device;
 mod free;
 mod inodes;
@@ -15,7 +16,7 @@ pub use usage::{DeviceUsage, Usage};
 use crate::{
     atomic::{Acquire, AtomicU32, AtomicU64, AtomicU8, AtomicUsize, Padded, Relaxed, Release},
     format::{Addr, Device, DeviceSet, Layout, Member, Run, Tier, DISK_DATA_START, MAX_DEVICES},
-    seam::{Once, Runtime},
+    seam::{Lock, LockClass, Once, Runtime},
     Error, Result,
 };
 use core::ops::{Range, RangeInclusive};
@@ -74,6 +75,8 @@ pub(crate) struct Space<R: Runtime> {
     promised: Padded<AtomicU64>,
     /// Spreads new extents over the disks of a tier.
     rotor: Padded<AtomicUsize>,
+    /// The bad blocks of PM that allocations have met.
+    set_aside: R::Mutex<R::Vec<Run>>,
 }
 
 impl<R: Runtime> Space<R> {
@@ -92,6 +95,7 @@ impl<R: Runtime> Space<R> {
             metadata_reserve: blocks / 32,
             promised: Padded::default(),
             rotor: Padded::default(),
+            set_aside: Lock::new(Default::default(), LockClass::Innermost),
         })
     }
 
@@ -235,7 +239,7 @@ impl<R: Runtime> Space<R> {
     }
 
     /// Allocates PM, if there is room for the whole request.
-    pub(crate) fn allocate_pm(&self, request: Request, priority: Priority) -> Result<Run> {
+    fn allocate_pm(&self, request: Request, priority: Priority) -> Result<Run> {
         self.check_pm_room(request.blocks, priority)?;
         let goal = request.goal.filter(|goal| goal.is_pm());
         goal.and_then(|goal| self.pm.take_at(goal.block(), request.blocks))

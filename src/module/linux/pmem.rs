@@ -8,7 +8,7 @@ use super::{
     block::BlockDevice,
     errno::{Result, EIO},
 };
-use core::ptr;
+use core::{ops::Range, ptr};
 use kernel::ffi::c_int;
 use tpfs_engine::{
     format::{BLOCK_BYTES, BLOCK_SIZE},
@@ -145,11 +145,8 @@ impl Pmem {
     /// Like [`Pmem::address`], but fails for a range that the driver knows to be bad.
     #[inline]
     pub(super) fn readable(&self, offset: u64, len: usize) -> Result<*const u8, Error> {
-        // SAFETY: By the invariant, it is live.
-        if unsafe { self.bad_blocks.read_volatile() } != 0 && len > 0 {
-            let first = offset / BLOCK_SIZE;
-            let count = (offset + len as u64).div_ceil(BLOCK_SIZE) - first;
-            self.access(first, count).ok_or(Error::Io)?;
+        if len > 0 && self.is_bad(offset / BLOCK_SIZE..(offset + len as u64).div_ceil(BLOCK_SIZE)) {
+            return Err(Error::Io);
         }
         Ok(self.address(offset, len))
     }
@@ -178,6 +175,15 @@ impl Pmem {
 impl Pm for Pmem {
     fn blocks(&self) -> u64 {
         self.len / BLOCK_SIZE
+    }
+
+    #[inline]
+    fn is_bad(&self, blocks: Range<u64>) -> bool {
+        // SAFETY: By the invariant, it is live.
+        let any = unsafe { self.bad_blocks.read_volatile() } != 0;
+        any && self
+            .access(blocks.start, blocks.end - blocks.start)
+            .is_none()
     }
 
     #[inline]

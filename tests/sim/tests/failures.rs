@@ -7,7 +7,7 @@ use crate::{
     explore::fixture,
     observe::observe,
     op::{How::*, Op, Op::*},
-    rig::{recover, Rig},
+    rig::{recover, Rig, Shape},
     workload::catalogue,
     world::{Machine, ALLOCATIONS_LEFT},
 };
@@ -192,6 +192,61 @@ fn bad_pm_gives_errors_and_can_be_written_over() {
     rig.machine.state().faults.bad_pm = 0..0;
     rig.verify();
     rig.empty();
+}
+
+#[test]
+fn nothing_new_goes_to_bad_pm() {
+    let load = [
+        Create("c"),
+        Append("c", 5 * BLOCK + 1, Sync),
+        Xattr("c", "user.big", Some(9000)),
+        Write("b", 2 * BLOCK + 1, 5, Sync),
+        Write("b", BLOCK + 1, 5, Sync),
+        Load("b", 0),
+    ];
+    let (blank, before, mut after) = (Rig::new(Shape::TINY, 0), fixture(0, None), fixture(0, None));
+    after.run(&load);
+    let contents = |rig: &Rig, block| {
+        let mut bytes = [0; BLOCK as usize];
+        rig.machine.state().current.0[0].read(block * BLOCK, &mut bytes);
+        bytes
+    };
+    let newly_used = (0..Shape::TINY.pm).filter(|&block| {
+        let old = contents(&before, block);
+        old == contents(&blank, block) && old != contents(&after, block)
+    });
+
+    let mut tried = 0;
+    for block in newly_used {
+        let _context = Context(format!("with block {block} bad"));
+        let mut rig = fixture(0, None);
+        rig.machine.state().faults.bad_pm = block * BLOCK..block * BLOCK + 512;
+        load.iter().for_each(|&op| rig.apply(op).unwrap());
+        assert_eq!(rig.volume.host().take_reports().len(), 1);
+        rig.verify();
+        rig.apply(Remount(true)).unwrap();
+        rig.audit();
+        tried += 1;
+    }
+    assert!(tried > 10, "{tried}");
+}
+
+#[test]
+fn bad_pm_refuses_an_append_and_holds_up_no_other_file() {
+    let mut rig = fixture(0, None);
+    rig.run(&[Create("c"), Append("c", 2 * BLOCK, Sync)]);
+    let last = rig.volume.next_extent(&rig.inode("a").unwrap(), 2);
+    let start = last.unwrap().unwrap().run.addr.offset();
+    rig.machine.state().faults.bad_pm = start..start + 512;
+    assert_eq!(rig.apply(Append("a", 5, Sync)), Err(Error::Io));
+
+    rig.tune(Tunable::MaxUtilization, "1");
+    rig.apply(Background(40)).unwrap();
+    assert_eq!(rig.tiers("c"), [1]);
+    let reports = rig.volume.host().take_reports();
+    assert!(reports.iter().any(|it| it.ends_with("cannot be moved")));
+    rig.machine.state().faults.bad_pm = 0..0;
+    rig.verify();
 }
 
 #[test]

@@ -85,6 +85,8 @@ pub struct State {
     pub faults: Faults,
     /// Every site that has fenced or flushed since recording began.
     pub sites: BTreeSet<Site>,
+    /// If present, gathers the device and the offset of each word that is read.
+    pub reads: Option<BTreeSet<(usize, u64)>>,
     /// Absent unless recording.
     pending: Option<CrashPoint>,
     points: Vec<CrashPoint>,
@@ -101,6 +103,7 @@ impl Machine {
             current: images,
             faults: Faults::default(),
             sites: BTreeSet::new(),
+            reads: None,
             pending: None,
             points: Vec::new(),
             calls: 0,
@@ -143,6 +146,14 @@ impl State {
         (self.faults.dropped != Some(site)).then_some(pending)
     }
 
+    fn read(&mut self, device: Device, offset: u64, buffer: &mut [u8]) {
+        self.current.0[device.index()].read(offset, buffer);
+        if let Some(reads) = &mut self.reads {
+            let words = (offset & !7..offset + buffer.len() as u64).step_by(8);
+            reads.extend(words.map(|offset| (device.index(), offset)));
+        }
+    }
+
     fn disk_call(&mut self) -> Result {
         let left = self.faults.disk_calls_left;
         self.faults.disk_calls_left = left.and_then(|left| left.checked_sub(1));
@@ -155,13 +166,18 @@ impl Pm for Machine {
         self.state().current.0[0].blocks()
     }
 
+    fn is_bad(&self, blocks: Range<u64>) -> bool {
+        let bad = &self.state().faults.bad_pm;
+        blocks.start * BLOCK_SIZE < bad.end && bad.start < blocks.end * BLOCK_SIZE
+    }
+
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
-        let state = self.state();
+        let mut state = self.state();
         let bad = &state.faults.bad_pm;
         if offset < bad.end && bad.start < offset + buffer.len() as u64 {
             return Err(Error::Io);
         }
-        state.current.0[0].read(offset, buffer);
+        state.read(Device::PM, offset, buffer);
         Ok(())
     }
 
@@ -227,7 +243,7 @@ impl Disks<Platform> for Machine {
         assert!(!from.is_pm() && buffer.len() % BLOCK_BYTES == 0);
         let mut state = self.state();
         state.disk_call()?;
-        state.current.0[from.device().index()].read(from.offset(), buffer);
+        state.read(from.device(), from.offset(), buffer);
         Ok(())
     }
 

@@ -146,7 +146,7 @@ impl<P: Platform> Volume<P> {
         };
         let on_disk = || self.space.allocate_disk(request, ANY_DISK_TIER);
         let in_pm = || {
-            self.space.allocate_pm(
+            self.allocate_pm(
                 Request {
                     blocks: 1,
                     ..request
