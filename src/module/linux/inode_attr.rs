@@ -307,12 +307,24 @@ impl Fiemap {
     /// Checks the request, and returns how much of `len` lies within a file's limit.
     pub(crate) fn prepare(&self, inode: &Inode, start: u64, mut len: u64) -> Result<u64> {
         // SAFETY: Both are live, and `len` is ours.
-        check(unsafe { bindings::fiemap_prep(inode.raw(), self.raw(), start, &mut len, 0) })?;
+        check(unsafe {
+            bindings::fiemap_prep(
+                inode.raw(),
+                self.raw(),
+                start,
+                &mut len,
+                bindings::FIEMAP_FLAG_XATTR,
+            )
+        })?;
         Ok(len)
     }
 
     pub(crate) fn wants_sync(&self) -> bool {
         get!(self, fi_flags) & bindings::FIEMAP_FLAG_SYNC != 0
+    }
+
+    pub(crate) fn wants_xattrs(&self) -> bool {
+        get!(self, fi_flags) & bindings::FIEMAP_FLAG_XATTR != 0
     }
 
     /// Reports an extent, and says whether there is room for more. It may fault.

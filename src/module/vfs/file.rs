@@ -13,9 +13,10 @@ use crate::linux::{
     registration::THIS_MODULE,
     system,
 };
+use crate::platform::Body;
 use core::ops::Range;
 use tpfs_engine::{
-    format::{BLOCK_SIZE, HUGE_BLOCKS, MAX_FILE_SIZE},
+    format::{InodePlace, BLOCK_SIZE, HUGE_BLOCKS, MAX_FILE_SIZE},
     Seek,
 };
 
@@ -168,6 +169,9 @@ fn fadvise(file: &File, offset: i64, len: i64, advice: i32) -> Result {
 fn fiemap(inode: &Inode, map: &Fiemap, start: u64, len: u64) -> Result {
     let (volume, body) = engine(inode)?;
     let blocks = blocks_of(start, map.prepare(inode, start, len)?);
+    if map.wants_xattrs() {
+        return map_xattrs(body, map, start);
+    }
     if map.wants_sync() {
         volume.sync(body)?;
     }
@@ -183,6 +187,17 @@ fn fiemap(inode: &Inode, map: &Fiemap, start: u64, len: u64) -> Result {
         if !map.push(offset, physical, len, flags)? {
             break;
         }
+    }
+    Ok(())
+}
+
+/// Extended attributes lie in the log, which starts in the inode. They show as one extent there.
+fn map_xattrs(body: &Body, map: &Fiemap, start: u64) -> Result {
+    let mut len = 0;
+    body.for_each_xattr(|name, value| len += (name.len() + value.len()) as u64);
+    if start < len {
+        let flags = bindings::FIEMAP_EXTENT_DATA_INLINE | bindings::FIEMAP_EXTENT_LAST;
+        map.push(0, InodePlace::of(body.ino()).slots(), len, flags)?;
     }
     Ok(())
 }
