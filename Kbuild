@@ -17,7 +17,7 @@ engine_metadata := $(obj)/libtpfs_engine.rmeta
 RUSTFLAGS_$(engine) := --crate-name tpfs_engine --emit=metadata=$(engine_metadata) \
 	-Aunused_attributes -Aclippy::duplicated_attributes
 
-RUSTFLAGS_$(module) := --extern tpfs_engine=$(engine_metadata)
+RUSTFLAGS_$(module) := --extern tpfs_engine=$(engine_metadata) --cfg=LINUX_$(VERSION)_$(PATCHLEVEL)
 $(obj)/$(module): $(obj)/$(engine) $(obj)/$(bindings)
 
 # Where src/module/linux/bindings.rs finds bindgen's output.
@@ -37,7 +37,7 @@ quiet_cmd_tpfs_bindgen = BINDGEN $@
 		--ctypes-prefix kernel::ffi --with-derive-default --no-derive-debug \
 		--no-doc-comments --enable-function-attribute-detection \
 		-o $@ -- $(bindgen_c_flags); \
-	sed -i 's/pub const TPFS_CONSTANT_/pub const /' $@
+	sed -i 's/pub const TPFS_CONSTANT_/pub const /g' $@
 
 targets += $(bindings)
 $(obj)/$(bindings): $(src)/include/bindings.h FORCE

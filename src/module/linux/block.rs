@@ -122,25 +122,21 @@ impl OpenDevice {
     /// Opens a device that the caller may name.
     pub(crate) fn by_path(sb: &SuperBlock, path: &CStr) -> Result<Self> {
         // SAFETY: `path` is a string, and the superblock is live.
-        Self::new(sb, |sb, mode| unsafe {
-            bindings::fs_bdev_file_open_by_path(path.as_char_ptr(), mode, sb.cast(), sb)
+        Self::new(sb, unsafe {
+            bindings::tpfs_bdev_open_by_path(path.as_char_ptr(), sb.raw())
         })
     }
 
     pub(crate) fn by_number(sb: &SuperBlock, number: DeviceNumber) -> Result<Self> {
         // SAFETY: The superblock is live.
-        Self::new(sb, |sb, mode| unsafe {
-            bindings::fs_bdev_file_open_by_dev(number.0, mode, sb.cast(), sb)
+        Self::new(sb, unsafe {
+            bindings::tpfs_bdev_open_by_dev(number.0, sb.raw())
         })
     }
 
-    fn new(
-        sb: &SuperBlock,
-        open: impl FnOnce(*mut bindings::super_block, bindings::blk_mode_t) -> *mut bindings::file,
-    ) -> Result<Self> {
-        let sb = sb.raw();
-        // SAFETY: The superblock is live.
-        let file = check_pointer(open(sb, unsafe { bindings::tpfs_sb_open_mode(sb) }))?;
+    /// Takes what opening a device for `sb` has returned.
+    fn new(sb: &SuperBlock, opened: *mut bindings::file) -> Result<Self> {
+        let (file, sb) = (check_pointer(opened)?, sb.raw());
         // SAFETY: The file has just been opened on a block device.
         let device = unsafe { bindings::file_bdev(file) };
         Ok(Self { file, device, sb })
@@ -159,6 +155,6 @@ impl Deref for OpenDevice {
 impl Drop for OpenDevice {
     fn drop(&mut self) {
         // SAFETY: By the invariant; a superblock outlives its private data.
-        unsafe { bindings::fs_bdev_file_release(self.file, self.sb) };
+        unsafe { bindings::tpfs_bdev_release(self.file, self.sb) };
     }
 }

@@ -22,6 +22,7 @@
 #include <linux/sched/mm.h>
 #include <linux/security.h>
 #include <linux/uio.h>
+#include <linux/version.h>
 #include <linux/vmalloc.h>
 #include <linux/vmstat.h>
 #include <linux/wait_bit.h>
@@ -167,9 +168,27 @@ void tpfs_percpu_up_read(struct percpu_rw_semaphore *semaphore)
 
 /* Devices. */
 
-blk_mode_t tpfs_sb_open_mode(struct super_block *sb)
+#if LINUX_VERSION_CODE < KERNEL_VERSION(7, 3, 0)
+#define fs_bdev_file_open_by_path(path, mode, holder, sb) \
+	bdev_file_open_by_path(path, mode, holder, &fs_holder_ops)
+#define fs_bdev_file_open_by_dev(dev, mode, holder, sb) \
+	bdev_file_open_by_dev(dev, mode, holder, &fs_holder_ops)
+#define fs_bdev_file_release(file, sb) bdev_fput(file)
+#endif
+
+struct file *tpfs_bdev_open_by_path(const char *path, struct super_block *sb)
 {
-	return sb_open_mode(sb->s_flags);
+	return fs_bdev_file_open_by_path(path, sb_open_mode(sb->s_flags), sb, sb);
+}
+
+struct file *tpfs_bdev_open_by_dev(dev_t dev, struct super_block *sb)
+{
+	return fs_bdev_file_open_by_dev(dev, sb_open_mode(sb->s_flags), sb, sb);
+}
+
+void tpfs_bdev_release(struct file *file, struct super_block *sb)
+{
+	fs_bdev_file_release(file, sb);
 }
 
 u64 tpfs_bdev_nr_bytes(struct block_device *bdev)

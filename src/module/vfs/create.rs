@@ -126,7 +126,13 @@ fn make_named(
     Ok(())
 }
 
-pub(super) fn create(idmap: &Idmap, dir: &Inode, name: &Dentry, mode: u16) -> Result {
+pub(super) fn create(
+    idmap: &Idmap,
+    dir: &Inode,
+    name: &Dentry,
+    mode: u16,
+    #[cfg(LINUX_7_2)] _exclusive: bool,
+) -> Result {
     make_named(idmap, dir, name, mode | bindings::S_IFREG as u16, 0, b"")
 }
 
