@@ -2,9 +2,13 @@
 
 //! Containers and algorithms built on the seam's arrays.
 
+mod chunked;
+mod hashed;
 mod ordered;
 mod small;
 
+pub(crate) use chunked::Chunked;
+pub(crate) use hashed::HashIndex;
 pub(crate) use ordered::OrderedMap;
 pub(crate) use small::SmallVec;
 

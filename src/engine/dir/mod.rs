@@ -81,7 +81,7 @@ impl<P: Platform> Inode<P> {
     /// A cookie above those of all entries that this directory has now. A reader that stops there
     /// ends, however fast names are added.
     pub fn end_cookie(&self) -> Result<u64> {
-        self.state.meta.lock().directory()?.next_cookie()
+        Ok(self.state.meta.lock().directory()?.end_cookie())
     }
 }
 

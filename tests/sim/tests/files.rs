@@ -190,3 +190,32 @@ fn a_file_reaches_its_size_limit_and_no_further() {
         rig.empty();
     }
 }
+
+#[test]
+fn a_large_directory_grows_and_shrinks_in_any_order() {
+    const NAMES: usize = 3000;
+    let mut rig = Rig::new(
+        Shape {
+            pm: 2048,
+            ..Shape::TINY
+        },
+        0,
+    );
+    let name = |index: usize| super::numbered("f", index * 7919 % NAMES);
+    for index in 0..NAMES {
+        rig.run(&[Create(super::numbered("f", index))]);
+    }
+    for index in 0..NAMES - 10 {
+        match index % 3 {
+            0 => rig.run(&[Rename(name(index), name(NAMES - 1 - index % 10))]),
+            _ => rig.run(&[Remove(name(index))]),
+        }
+        if index % 500 == 0 {
+            rig.run(&[Create(super::numbered("new", index))]);
+            rig.verify();
+            rig.run(&[Remount(true)]);
+        }
+    }
+    rig.verify();
+    rig.empty();
+}

@@ -92,7 +92,8 @@ impl<P: Platform> Volume<P> {
         kind: Kind,
         also: Option<Store>,
     ) -> Result {
-        let (cookie, time) = (dir.end_cookie()?, self.host.now());
+        let cookie = dir.state.meta.lock().directory()?.next_cookie()?;
+        let time = self.host.now();
         let entry = Dirent {
             cookie,
             ino,
