@@ -8,11 +8,13 @@ from pathlib import Path
 
 from systems import MIB, run
 
-MICRO = Path("/tmp/micro")
+MICRO, FILES = Path("/tmp/micro"), Path("/tmp/files")
 
 
 def build():
-    run("gcc", "-O2", "-pthread", "-o", MICRO, Path(__file__).with_name("micro.c"), "-lm")
+    for program in MICRO, FILES:
+        source = Path(__file__).with_name(f"{program.name}.c")
+        run("gcc", "-O2", "-pthread", "-o", program, source, "-lm")
 
 
 def make_file(path, size):

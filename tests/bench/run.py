@@ -10,10 +10,11 @@ from pathlib import Path
 
 import ablations
 import loads
+import scale
 from suites import SUITES
 from systems import SYSTEMS, Devices, size_of
 
-ALL = [*SUITES, "ablations"]
+ALL = [*SUITES, "ablations", "scale"]
 
 
 def parse_arguments():
@@ -87,6 +88,10 @@ def main():
         if suite == "ablations":
             result = ablations.measure_all(devices(next(iter(disks))))
             record(suite, result, ablation_table(result))
+            continue
+        if suite == "scale":
+            result = scale.measure_all(devices(next(iter(disks))))
+            record(suite, result, scale.table(result))
             continue
         for scenario in SUITES[suite](size_of(arguments.small_pm)):
             if scenario.disk in disks and arguments.only in scenario.title:
