@@ -8,7 +8,7 @@ use crate::{
         bio::{BufferIo, Purpose},
         block::{BlockDevice, DeviceNumber, OpenDevice},
         context::Context,
-        errno::{Errno, Result, EACCES, EINVAL, ENXIO, EROFS, EUCLEAN},
+        errno::{Errno, Result, EACCES, EINVAL, ENOMEM, ENXIO, EROFS, ESTALE, EUCLEAN},
         memory::{try_box, Vec},
         pmem::Pmem,
         super_block::{NewSuperBlock, SuperBlock},
@@ -17,7 +17,7 @@ use crate::{
     },
     platform::{DiskTable, Kernel, KernelHost, Mount, MoverThreads, Volume},
 };
-use core::fmt::Display;
+use core::fmt::{Arguments, Display};
 use kernel::{alloc::KBox, ffi::CStr};
 use tpfs_engine::{
     format::{Device, DiskLabel, DisplayUuid, Kind, Refusal, Superblock, BLOCK_BYTES},
@@ -33,15 +33,23 @@ fn refuse(context: &Context, errno: Errno, device: &CStr, cause: impl Display) -
 pub(crate) fn mount(sb: NewSuperBlock<'_>, context: &Context) -> Result {
     let mut mount = context.with_options(|options| assemble(sb, context, options))?;
     let source = context.source();
-    let recovered = mount.volume.recover();
-    recovered.map_err(|error| {
+    let cannot = |what: Arguments<'_>, errno| {
+        let advice = if errno == ENOMEM {
+            ""
+        } else {
+            "; run fsck.tpfs"
+        };
         refuse(
             context,
-            error.into(),
+            errno,
             source,
-            format_args!("{error}; run fsck.tpfs"),
+            format_args!("cannot {what}{advice}"),
         )
-    })?;
+    };
+    mount
+        .volume
+        .recover()
+        .map_err(|error| cannot(format_args!("recover: {error}"), error.into()))?;
 
     let uuid = mount
         .volume
@@ -59,14 +67,8 @@ pub(crate) fn mount(sb: NewSuperBlock<'_>, context: &Context) -> Result {
                 .then_some(root)
                 .ok_or(EUCLEAN)
         })
-        .map_err(|_| {
-            refuse(
-                context,
-                EUCLEAN,
-                source,
-                "cannot load the root directory; run fsck.tpfs",
-            )
-        })?;
+        .map_err(|errno| if errno == ESTALE { EUCLEAN } else { errno })
+        .map_err(|errno| cannot(format_args!("load the root directory: {errno}"), errno))?;
     sb.set_root(root)?;
     mount.services.lock().sysfs = Some(sysfs::publish(mount)?);
     if !sb.is_read_only() {
@@ -161,7 +163,9 @@ fn attach_disk(
         return Err(refuse(context, EINVAL, path, "is named twice"));
     }
     let disk = OpenDevice::by_path(sb, path).map_err(cannot_open)?;
-    let admitted = read_label(&disk).and_then(|label| superblock.admit(&label, disk.blocks()));
+    let mut block = Vec::try_filled(BLOCK_BYTES, 0)?;
+    let admitted =
+        read_label(&disk, &mut block).and_then(|label| superblock.admit(&label, disk.blocks()));
     let device = admitted.map_err(|refusal| refuse(context, errno_of(refusal), path, refusal))?;
     if let Ok(other) = disks.get(device) {
         let (major, minor) = (other.number().major(), other.number().minor());
@@ -175,18 +179,17 @@ fn attach_disk(
     disks.attach(device, disk)
 }
 
-fn read_label(disk: &BlockDevice) -> Result<DiskLabel, Refusal> {
+fn read_label(disk: &BlockDevice, block: &mut [u8]) -> Result<DiskLabel, Refusal> {
     if disk.blocks() == 0 || !disk.has_small_sectors() {
         return Err(Refusal::NoLabel);
     }
     disk.forget_cache();
-    let mut block = Vec::try_filled(BLOCK_BYTES, 0).map_err(|_| Refusal::Unreadable)?;
     let read = BufferIo::run(Purpose::Read, |io| {
-        io.read(disk, 0, &mut block);
+        io.read(disk, 0, block);
         Ok(())
     });
     read.map_err(|_| Refusal::Unreadable)?;
-    DiskLabel::decode::<Kernel>(&block)
+    DiskLabel::decode::<Kernel>(block)
 }
 
 fn start_writing(mount: &Mount, context: &Context, source: &CStr) -> Result {
