@@ -31,6 +31,11 @@ pub trait World: Sized + 'static {
     fn may_allocate() -> bool {
         true
     }
+
+    /// Whether every checksum is zero, and so valid. That lets a fuzzer past them.
+    fn forges_checksums() -> bool {
+        false
+    }
 }
 
 /// The platform made of the standard library and a [`World`].

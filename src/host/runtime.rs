@@ -44,7 +44,10 @@ impl<W: World> Runtime for Std<W> {
 
     #[inline]
     fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-        !crc32c::crc32c_append(!crc, bytes)
+        match W::forges_checksums() {
+            true => 0,
+            false => !crc32c::crc32c_append(!crc, bytes),
+        }
     }
 
     fn wait(word: &AtomicU32, value: u32) {

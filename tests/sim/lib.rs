@@ -9,6 +9,7 @@
 mod apply;
 mod crash;
 mod explore;
+pub mod fuzz;
 mod model;
 mod observe;
 mod op;

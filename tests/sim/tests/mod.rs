@@ -4,6 +4,7 @@
 
 mod barriers;
 mod crashes;
+mod damage;
 mod failures;
 mod files;
 mod full;

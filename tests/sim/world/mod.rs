@@ -22,6 +22,8 @@ pub type Inode = tpfs_engine::Inode<Platform>;
 thread_local! {
     /// How many of this thread's allocations succeed before one fails.
     pub static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
+    /// See [`World::forges_checksums`].
+    pub static FORGES_CHECKSUMS: Cell<bool> = const { Cell::new(false) };
 }
 
 impl World for Sim {
@@ -36,6 +38,10 @@ impl World for Sim {
         let left = ALLOCATIONS_LEFT.get();
         ALLOCATIONS_LEFT.set(left.and_then(|left| left.checked_sub(1)));
         left != Some(0)
+    }
+
+    fn forges_checksums() -> bool {
+        FORGES_CHECKSUMS.get()
     }
 }
 

@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The fuzzers' targets. Each damages a volume as its input says, and must not panic or hang.
+//!
+//! Every checksum is valid whatever the input, and it can ask for a word to be sealed. So the
+//! damage reaches the code behind those checks, as that of a forged volume would.
+
+mod exercise;
+mod subject;
+
+use crate::world::{media, Machine, Platform, Volume, FORGES_CHECKSUMS};
+use subject::Area;
+use tpfs_engine::{
+    check::Consent,
+    format::{DiskLabel, Superblock, LABEL_SIZE},
+    Error,
+};
+
+/// Damages the superblocks, labels, journals and saved free space. Then mounts and uses the volume.
+pub fn mount(input: &[u8]) {
+    with_damaged(input, Area::Fixed, mount_and_use);
+}
+
+/// Damages the inodes and their logs. Then mounts and uses the volume.
+pub fn replay(input: &[u8]) {
+    with_damaged(input, Area::Logs, mount_and_use);
+}
+
+/// Damages any metadata. A repair must leave a volume that a second check and a mount find whole.
+pub fn fsck(input: &[u8]) {
+    with_damaged(input, Area::All, |machine| {
+        let Some(mut volume) = open(machine) else {
+            return;
+        };
+        match volume.repair(Consent::Anything, &mut ()) {
+            Ok(report) => assert!(report.is_sound(), "repair gave up:\n{report}"),
+            // The volume has features that allow only reading.
+            Err(Error::ReadOnly) => return,
+            Err(error) => panic!("repair failed: {error}"),
+        }
+        crate::rig::fsck(machine);
+
+        let mut volume = open(machine).expect("a repaired volume opens");
+        assert_eq!(volume.recover(), Ok(()));
+        assert_eq!(volume.host().take_reports(), [""; 0]);
+        exercise::all(&volume);
+        crate::rig::fsck(machine);
+    });
+}
+
+fn with_damaged(input: &[u8], area: Area, test: impl FnOnce(&Machine)) {
+    FORGES_CHECKSUMS.set(true);
+    test(&Machine::new(subject::damaged(input, area)));
+    FORGES_CHECKSUMS.set(false);
+}
+
+fn mount_and_use(machine: &Machine) {
+    if let Some(mut volume) = open(machine) {
+        if volume.recover().is_ok() {
+            exercise::all(&volume);
+        }
+    }
+}
+
+/// Sets the volume up, unless the module and the tools would refuse its devices.
+fn open(machine: &Machine) -> Option<Volume> {
+    let superblock = Superblock::read::<Platform>(machine).ok()?;
+    let images = machine.state().current.clone();
+    for (device, _) in superblock.disks() {
+        let (disk, mut bytes) = (images.0.get(device.index())?, [0; LABEL_SIZE]);
+        disk.read(0, &mut bytes);
+        let label = DiskLabel::decode::<Platform>(&bytes).ok()?;
+        (superblock.admit(&label, disk.blocks()) == Ok(device)).then_some(())?;
+    }
+    Volume::new(media(machine, images.digest()), &superblock).ok()
+}
