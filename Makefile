@@ -6,20 +6,15 @@
 # The guest kernel to build for: plain, or debug (lockdep).
 FLAVOUR ?= plain
 
-.PHONY: all module module-clippy tools shell demo bench xfstests lint test host-tests guest-tests python clean
+.PHONY: all module module-clippy tools install deb shell demo bench xfstests lint test host-tests guest-tests python clean
 .NOTPARALLEL:
 
-ifdef KDIR
-all: module
-
-module:
-	mkdir -p target/module/kdir
-	$(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/target/module/kdir modules
-	@echo target/module/kdir/tpfs.ko
-else
 all: module tools
 
 module:
+ifdef KDIR
+	@scripts/kernel-module "$(KDIR)"
+else
 	@scripts/build module $(FLAVOUR)
 endif
 
@@ -28,6 +23,14 @@ module-clippy:
 
 tools:
 	@scripts/build tools
+
+# It builds nothing, so that it can run as root.
+install:
+	scripts/install tools
+	scripts/install module
+
+deb: tools
+	@scripts/deb
 
 shell: python
 	@scripts/vm $(if $(filter debug,$(FLAVOUR)),--debug)

@@ -8,6 +8,7 @@
 . "$CHECKOUT/scripts/lib/linux-source.sh"
 . "$CHECKOUT/scripts/lib/kernel.sh"
 . "$CHECKOUT/scripts/lib/guest-image.sh"
+. "$CHECKOUT/scripts/lib/stock-image.sh"
 . "$CHECKOUT/scripts/lib/cargo.sh"
 . "$CHECKOUT/scripts/lib/test-suites.sh"
 . "$CHECKOUT/scripts/lib/linters.sh"

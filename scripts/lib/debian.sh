@@ -61,10 +61,10 @@ bootstrap_debian() {
 		"deb [signed-by=$DEBIAN_KEYRING] $mirror $DEBIAN_SUITE main"
 }
 
-# download_backport DIR PACKAGE
-# Fetch a .deb into DIR, leaving the host's sources and package lists as they are.
+# download_backport DIR PACKAGE...
+# Fetch .debs into DIR, leaving the host's sources and package lists as they are.
 download_backport() {
-	local dir=$1 package=$2 mirror
+	local dir=$1 mirror
 	local apt=(
 		apt-get
 		-o Dir::Etc::SourceList="$dir/sources.list" -o Dir::Etc::SourceParts=-
@@ -76,5 +76,5 @@ download_backport() {
 	mkdir -p "$dir/lists/partial"
 	echo "deb [signed-by=$DEBIAN_KEYRING] $mirror $DEBIAN_SUITE-backports main" >"$dir/sources.list"
 	"${apt[@]}" update
-	(cd "$dir" && "${apt[@]}" download "$package")
+	(cd "$dir" && "${apt[@]}" download "${@:2}")
 }

@@ -22,11 +22,16 @@ need_guest_image() {
 }
 
 make_guest_image() {
-	local tree=$1/tree image=$1/root.img
+	bootstrap_debian "$1/tree" "$GUEST_PACKAGES"
+	make_root_image "$1/tree" "$1/root.img"
+}
 
-	bootstrap_debian "$tree" "$GUEST_PACKAGES"
+# make_root_image TREE IMAGE
+# Turn a Debian root into a guest's, and that into an image.
+make_root_image() {
+	local tree=$1 image=$2
+
 	as_root chroot "$tree" /bin/sh <"$GUEST_CUSTOMIZER"
-
 	# The image is sparse; the room is for tests that keep files beside the volume.
 	rm -f "$image"
 	truncate --size 16G "$image"

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # The Linux source: Debian's package, or the tree or tarball that LINUX_SRC names.
 
-LINUX_SERIES=7.3
+LINUX_SERIES=${LINUX_SERIES:-7.3}
 
 [[ -z ${LINUX_SRC:-} ]] || LINUX_SRC=$(realpath -m "$LINUX_SRC")
 
