@@ -11,6 +11,9 @@ CACHE = Path(
     or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tpfs"
 )
 
+# As in scripts/lib/kernel.sh.
+KERNELS = ["plain", "debug"]
+
 
 class RunnerError(Exception):
     """The runner cannot do what was asked; the message says why."""

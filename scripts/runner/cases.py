@@ -5,6 +5,7 @@
     # machine: --pm 128M --disk 2G      scripts/vm flags for every boot
     # boot write: --cpus 2              a boot, which runs `CASE write`...
     # boot verify: --cpus 1             ...and one more, after a power cut
+    # boot again*:                      one that is repeated
 
 A case without `boot` lines has one boot, and gets no argument.
 """
@@ -27,6 +28,7 @@ class Boot:
     name: str
     flags: list[str]
     command: list[str]
+    is_repeated: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,9 @@ def read_case(path: Path) -> Case:
     flags = shlex.split(" ".join(machine))
     command = [INTERPRETERS[path.suffix], str(CASES_IN_GUEST / path.name)]
     boots = [
-        Boot(match[1], flags + shlex.split(match[2]), [*command, match[1]])
+        Boot(match[1], flags + shlex.split(match[3]), [*command, match[1]], bool(match[2]))
         for line in header
-        if (match := re.fullmatch(r"boot ([\w-]+):(.*)", line))
+        if (match := re.fullmatch(r"boot ([\w-]+)(\*?):(.*)", line))
     ]
     return Case(path.stem, header[0], boots or [Boot(path.stem, flags, command)])
 

@@ -48,6 +48,8 @@ class Qemu:
         self._arguments = ["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]
 
         self._add("-kernel", str(boot / "bzImage"))
+        if (boot / "initrd").exists():
+            self._add("-initrd", str(boot / "initrd"))
         self._add_cpus(machine.cpus)
         self._add_memory(machine, state)
         self._add_disk("root", f"file={escaped(boot / 'root.img')},snapshot=on")

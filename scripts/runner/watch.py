@@ -20,6 +20,10 @@ KERNEL_COMPLAINT = re.compile(
 LAST_WORDS_SECONDS = 3
 
 
+class EmulatorFault(Exception):
+    """The guest did not boot properly, through no fault of its kernel or of TPFS."""
+
+
 class Stream:
     """Something that the guest writes to."""
 
@@ -71,14 +75,18 @@ class Console(Stream):
         self.log = bytearray()
         self.exit_status: int | None = None
         self._copy = copy
+        self._began = time.monotonic()
         self._last_line = re.compile(end_mark.encode() + rb" exit status (\d+)\n")
 
     def consume(self, data: bytes) -> None:
         line_start = self.log.rfind(b"\n") + 1
         data = data.replace(b"\r", b"")
+        was_booting = self.is_booting()
         self.log += data
         self._copy.write(data)
         self._copy.flush()
+        if was_booting:
+            self._check_clock()
         if match := self._last_line.search(self.log, line_start):
             self.exit_status = int(match[1])
             self.ended = True
@@ -87,12 +95,20 @@ class Console(Stream):
         match = KERNEL_COMPLAINT.search(self.log)
         return match[1].decode(errors="replace") if match else None
 
-    def shows_emulator_fault(self) -> bool:
-        """QEMU 7.2 can run a breakpoint that another CPU has already patched away.
+    def is_booting(self) -> bool:
+        """Only what comes before the module is the emulator's fault, so none of ours can hide."""
+        return b"] tpfs: " not in self.log
 
-        Only a crash before the module was loaded counts, so that none of ours can hide here.
-        """
-        return b"Oops: int3" in self.log and b"] tpfs: " not in self.log
+    def check_for_stale_code(self) -> None:
+        """QEMU 7.2 can run a breakpoint that another CPU has already patched away."""
+        if b"Oops: int3" in self.log and self.is_booting():
+            raise EmulatorFault("QEMU ran stale code while booting")
+
+    def _check_clock(self) -> None:
+        """On a busy host the kernel can misjudge its clock's rate, and then sees false stalls."""
+        stamps = re.findall(rb"^\[ *([\d.]+)\]", self.log, re.MULTILINE)
+        if stamps and float(stamps[-1]) > 1.5 * (time.monotonic() - self._began) + 1:
+            raise EmulatorFault("the guest's clock runs fast")
 
     def ask_for_stacks(self) -> None:
         self.connection.sendall(b"\n")
