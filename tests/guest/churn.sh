@@ -2,9 +2,6 @@
 # fsx with mmap, and fio with verify, see nothing of data being forced between three tiers.
 #
 # machine: --pm 64M --disk 256M --disk 256M
-#
-# For a long run: scripts/vm --debug --pm 64M --disk 256M --disk 256M -- \
-#     env DURATION=600 bash /opt/tpfs/tests/churn.sh
 
 . "${0%/*}/lib.sh"
 
@@ -12,28 +9,6 @@ duration=${DURATION:-30}
 
 moved() {
 	cat /sys/fs/tpfs/pmem0/stats/migrated_"$1"_blocks
-}
-
-run_fsx() {
-	local seed=0
-
-	cat >/tmp/fsx.toml <<-END
-		flen = 6291456
-		[opsize]
-		max = 262144
-		[weights]
-		close_open = 0.2
-		fsync = 0.5
-		posix_fallocate = 0.3
-		punch_hole = 0.3
-		posix_fadvise = 0.3
-		sendfile = 0.3
-		copy_file_range = 0.3
-	END
-	until [[ -e /tmp/stop ]]; do
-		fsx -f /tmp/fsx.toml -N 300 -S $((++seed)) -P /tmp /mnt/fsx >/dev/null
-	done
-	echo "fsx: $((seed * 300)) operations"
 }
 
 force_between_tiers() {
@@ -54,7 +29,7 @@ mount -t tpfs -o max_utilization=25,idle_seconds=1,checkpoint_seconds=2,sync_thr
 	/dev/pmem0 /mnt
 truncate -s 8M /mnt/{fsx,fio.psync,fio.mmap,fio.direct}
 
-run_fsx &
+run_fsx /mnt/fsx /tmp/stop &
 fsx=$!
 force_between_tiers &
 forcer=$!

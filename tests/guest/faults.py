@@ -4,12 +4,15 @@
 # machine: --pm 32M --disk 128M --disk 128M
 
 import contextlib
+import errno
 import os
+import time
 from pathlib import Path
 
 from lib import (
     BLOCK,
     MIB,
+    Volume,
     drop_caches,
     expect_eq,
     fails_with,
@@ -69,6 +72,66 @@ def fsync_reports_a_lost_write_once():
         expect_eq(path.read_bytes(), noise(5 * MIB), "what was durable")
 
 
+def a_flaky_disk_loses_nothing_that_fsync_acknowledged():
+    with fresh_volume(UNRELIABLE, options="max_utilization=10,idle_seconds=0") as volume:
+        load_table(f"0 {SECTORS} flakey {BENEATH} 1 1 1 error_writes")
+        outcomes = {}
+
+        def write_one():
+            number = len(outcomes)
+            with opened(volume / str(number)) as fd:
+                try:
+                    os.write(fd, noise(size_of(number), number))
+                    os.fsync(fd)
+                    outcomes[number] = True
+                except OSError as error:
+                    expect_eq(error.errno, errno.EIO, "errno")
+                    outcomes[number] = False
+            time.sleep(0.25)
+
+        def size_of(number):
+            return 5 * MIB if number % 2 else 300_000
+
+        def has_seen_enough():
+            large = [it for number, it in outcomes.items() if number % 2]
+            return True in large and False in large and volume.count("migration_errors") > 0
+
+        wait_until(has_seen_enough, "writes and a migration have failed", write_one)
+        load_table(HEALTHY)
+        drop_caches()
+        for number, acknowledged in outcomes.items():
+            found, written = (volume / str(number)).read_bytes(), noise(size_of(number), number)
+            expect_eq(found, written if acknowledged else written[: len(found)], f"file {number}")
+
+
+def a_vanished_disk_takes_only_its_own_data():
+    volume = Volume().format(f"{UNRELIABLE}:2", "/dev/vdc:1").mount()
+    for tier in range(3):
+        (volume / str(tier)).write_bytes(noise(MIB, tier))
+        migrate(volume / str(tier), tier)
+    drop_caches()
+    device = Path("/sys/block/vdc/device").resolve()
+    driver = (device / "driver").resolve()
+    (driver / "unbind").write_text(device.name)
+
+    assert "has vanished" in run("dmesg")
+    expect_eq([it["missing"] for it in volume.status()["devices"]], [False, False, True], "missing")
+    with fails_with("EIO"):
+        (volume / "1").read_bytes()
+    with opened(volume / "new") as fd:
+        os.write(fd, noise(6 * MIB))
+        os.fsync(fd)
+    expect_eq(tiers(volume / "new") - {0}, {2}, "tiers of new data")
+    run("umount", volume.root)
+
+    (driver / "bind").write_text(device.name)
+    volume.mount()
+    for tier in range(3):
+        expect_eq((volume / str(tier)).read_bytes(), noise(MIB, tier), "contents")
+    expect_eq((volume / "new").read_bytes(), noise(6 * MIB), "contents")
+    volume.unmount()
+
+
 def healthy_devices_stay_readable():
     with fresh_volume(f"{UNRELIABLE}:1", "/dev/vdc:2") as volume:
         for tier in range(3):
@@ -106,7 +169,7 @@ def a_full_journal_does_not_wait_for_a_slow_disk():
         expect_eq(path.read_bytes(), data, "contents")
 
 
-def bad_pm_blocks_give_eio():
+def bad_pm_gives_eio_and_is_not_reused():
     with fresh_volume() as volume:
         (path := volume / "file").write_bytes(noise(3 * BLOCK))
         block = int(
@@ -117,6 +180,11 @@ def bad_pm_blocks_give_eio():
             expect_eq(os.pread(fd, BLOCK, 0), noise(3 * BLOCK)[:BLOCK], "a good block")
             with fails_with("EIO"):
                 os.pread(fd, BLOCK, BLOCK)
+        path.unlink()
+        # It is free again, and the first that a new file would get.
+        path.write_bytes(noise(3 * BLOCK))
+        expect_eq(path.read_bytes(), noise(3 * BLOCK), "a new file")
+        assert "is bad, and is not used" in run("dmesg")
 
 
 def a_full_volume_recovers():
@@ -140,8 +208,10 @@ run("dmsetup", "create", "unreliable", "--noudevsync", "--table", HEALTHY)
 run_each(
     a_failed_migration_keeps_the_good_copy,
     fsync_reports_a_lost_write_once,
+    a_flaky_disk_loses_nothing_that_fsync_acknowledged,
     healthy_devices_stay_readable,
     a_full_journal_does_not_wait_for_a_slow_disk,
     a_full_volume_recovers,
-    bad_pm_blocks_give_eio,
+    a_vanished_disk_takes_only_its_own_data,
+    bad_pm_gives_eio_and_is_not_reused,
 )

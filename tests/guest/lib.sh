@@ -65,3 +65,31 @@ wait_until() {
 		sleep 0.2
 	done
 }
+
+as_nobody() {
+	setpriv --reuid=65534 --regid=65534 --clear-groups "$@"
+}
+
+# run_fsx FILE STOP_FILE
+# Check reads, writes, mappings and holes against each other, until STOP_FILE exists.
+run_fsx() {
+	local seed=0
+
+	cat >/tmp/fsx.toml <<-END
+		flen = 6291456
+		[opsize]
+		max = 262144
+		[weights]
+		close_open = 0.2
+		fsync = 0.5
+		posix_fallocate = 0.3
+		punch_hole = 0.3
+		posix_fadvise = 0.3
+		sendfile = 0.3
+		copy_file_range = 0.3
+	END
+	until [[ -e $2 ]]; do
+		fsx -f /tmp/fsx.toml -N 300 -S $((++seed)) -P /tmp "$1" >/dev/null
+	done
+	echo "fsx: $((seed * 300)) operations"
+}

@@ -21,10 +21,6 @@ mount_options() {
 	findmnt --noheadings --output OPTIONS /mnt
 }
 
-as_nobody() {
-	setpriv --reuid=65534 --regid=65534 --clear-groups "$@"
-}
-
 step "mkfs sorts disks by speed"
 mkfs.tpfs -L demo $pm $slow $fast
 expect_match "$(tpfs probe $fast)" "ID_TPFS_TIER=1" "the fast disk"
