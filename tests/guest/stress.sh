@@ -68,5 +68,6 @@ reclaimed=$(counter 'pgsteal_(kswapd|direct)' /proc/vmstat)
 echo "$((SECONDS - start)) s; $reclaimed pages reclaimed"
 ((reclaimed > 0)) || fail "memory was never short"
 umount /mnt
-expect_eq "$(dmesg --level emerg,alert,crit,err,warn)" "" "the kernel log"
+# stress-ng asks the VFS for a kind of lock that it no longer has.
+expect_eq "$(dmesg --level emerg,alert,crit,err,warn | sed /LOCK_MAND/d)" "" "the kernel log"
 fsck.tpfs -n /dev/pmem0
