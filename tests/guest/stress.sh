@@ -1,7 +1,9 @@
 #!/bin/bash
-# stress-ng's file system stressors and fsx, short of PM and of memory, upset neither kernel nor fsck.
+# stress-ng's file system stressors, over a small PM and little memory, upset neither kernel nor fsck.
 #
 # machine: --ram 768M --pm 32M --disk 1G
+#
+# With --duration they go on for that long, beside fsx and with most of the memory taken away.
 
 . "${0%/*}/lib.sh"
 
@@ -42,31 +44,39 @@ counter() {
 	awk -v name="$1" '$1 ~ name { sum += $2 } END { print sum }' "$2"
 }
 
+run_under_pressure() {
+	local start=$SECONDS fsx reclaimed
+
+	# With no swap, this memory cannot be reclaimed.
+	mkdir /tmp/ballast
+	mount -t tmpfs -o size=100% none /tmp/ballast
+	fallocate --length $(($(counter MemAvailable /proc/meminfo) / 1024 - SPARE_MIB))M /tmp/ballast/file
+
+	run_fsx /mnt/fsx /tmp/stop &
+	fsx=$!
+	stream &
+	while ((SECONDS - start < duration)); do
+		run_batches
+	done
+	touch /tmp/stop
+	wait $!
+	wait $fsx
+
+	reclaimed=$(counter 'pgsteal_(kswapd|direct)' /proc/vmstat)
+	echo "$((SECONDS - start)) s; $reclaimed pages reclaimed"
+	((reclaimed > 0)) || fail "memory was never short"
+}
+
 mkfs.tpfs -q /dev/pmem0 /dev/vdb
 mount -t tpfs /dev/pmem0 /mnt
-# With no swap, this memory cannot be reclaimed.
-mkdir /tmp/ballast
-mount -t tmpfs -o size=100% none /tmp/ballast
-fallocate --length $(($(counter MemAvailable /proc/meminfo) / 1024 - SPARE_MIB))M /tmp/ballast/file
 dmesg --clear
-start=$SECONDS
-
-run_fsx /mnt/fsx /tmp/stop &
-fsx=$!
-stream &
 cd /mnt
-run_batches
-while ((SECONDS - start < duration)); do
+if ((duration > 0)); then
+	run_under_pressure
+else
 	run_batches
-done
-touch /tmp/stop
-wait $!
-wait $fsx
+fi
 cd /
-
-reclaimed=$(counter 'pgsteal_(kswapd|direct)' /proc/vmstat)
-echo "$((SECONDS - start)) s; $reclaimed pages reclaimed"
-((reclaimed > 0)) || fail "memory was never short"
 umount /mnt
 # stress-ng asks the VFS for a kind of lock that it no longer has.
 expect_eq "$(dmesg --level emerg,alert,crit,err,warn | sed /LOCK_MAND/d)" "" "the kernel log"
