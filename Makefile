@@ -39,8 +39,8 @@ demo: python
 	@scripts/demo
 
 bench: python
-	scripts/cargo run --quiet --release -p tpfs-bench
-	@scripts/bench $(SUITES)
+	scripts/cargo bench --quiet -p tpfs-bench
+	@FILEBENCH="$(FILEBENCH)" scripts/bench $(if $(FULL),--full) $(SUITES)
 
 xfstests: python
 	$(if $(XFSTESTS),,$(error name a built checkout: make xfstests XFSTESTS=DIR))

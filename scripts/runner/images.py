@@ -27,6 +27,15 @@ def kept_sizes(state: Path, name: Callable[[int], str]) -> list[int]:
     return [image.stat().st_size for image in images]
 
 
+def open_pm_image(state: Path | None, name: str, size: int) -> int:
+    """PM that is not kept is plain memory, since the host's writeback would stall the guest."""
+    if state:
+        return open_image(state, name, size)
+    image = os.memfd_create(name, 0)
+    os.ftruncate(image, size)
+    return image
+
+
 def open_image(state: Path | None, name: str, size: int) -> int:
     """Open a sparse image. Without `state` it has no name, so no crash can leave it behind."""
     if state:

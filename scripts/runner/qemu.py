@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from . import CACHE
-from .images import disk_name, open_image, pm_name
+from .images import disk_name, open_image, open_pm_image, pm_name
 from .machine import GIB, MIB, Machine
 
 KERNEL_ARGUMENTS = [
@@ -130,7 +130,7 @@ class Qemu:
 
         address = 4 * GIB + machine.ram - low_memory
         for index, size in enumerate(machine.pm):
-            image = self._pass_file(open_image(state, pm_name(index), size))
+            image = self._pass_file(open_pm_image(state, pm_name(index), size))
             options = f"size={size},mem-path={image},share=on"
             self._add("-object", f"memory-backend-file,id=pm{index},{options}")
             self._add("-numa", f"node,memdev=pm{index}")

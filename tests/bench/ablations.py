@@ -1,16 +1,12 @@
 """What each part of the journal contributes. These count bytes and writes, not time."""
 
-import json
 import random
 import sqlite3
-from pathlib import Path
 
 import loads
-from systems import MIB, run, tpfs
-
-
-def counter(devices, name):
-    return int(Path("/sys/fs/tpfs", Path(devices.small_pm).name, "stats", name).read_text())
+import results
+from devices import MIB, run
+from systems import counters, status, tpfs
 
 
 def sqlite_updates(root):
@@ -29,24 +25,21 @@ def sqlite_updates(root):
 def skewed(operations):
     def load(root):
         loads.make_file(root / "file", 32 * MIB)
-        while json.loads(status(root))["journal"]["total_writes"] < operations:
+        while status()["journal"]["total_writes"] < operations:
             run(loads.MICRO, "-w", "-z", 1.04, "-s", 1, root / "file")
 
     return load
 
 
-def status(root):
-    return run("tpfs", "status", "--json", root)
-
-
-def wear(_, root):
-    journal = json.loads(status(root))["journal"]
+def wear():
+    journal = status()["journal"]
     return journal["most_writes"] / (journal["total_writes"] / (journal["total_bytes"] / 4096))
 
 
 def per_write(name):
-    def measure(devices, _):
-        return counter(devices, name) / (counter(devices, "write_journal_bytes") / 4096)
+    def measure():
+        counted = counters()
+        return counted[name] / (counted["write_journal_bytes"] / 4096)
 
     return measure
 
@@ -74,14 +67,19 @@ ABLATIONS = [
 
 
 def measure_all(devices):
-    results = []
+    rows = []
     for title, switch, load, measure in ABLATIONS:
-        result = {"title": title, "switch": switch}
+        row = {"title": title, "switch": switch}
         for setting in ["on", "off"]:
             # Nothing is promoted, so that every write is the journal's to deal with.
             options = f"{switch}={setting},reverse_migration=off,journal_rewrites=100000"
-            with tpfs("small_pm", options=options)(devices) as root:
+            with tpfs("TPFS", 32 * MIB, options=options).fresh(devices) as root:
                 load(root)
-                result[setting] = measure(devices, root)
-        results.append(result)
-    return results
+                row[setting] = measure()
+        rows.append(row)
+    return rows
+
+
+def table(measured):
+    rows = [[it["title"], it["switch"], f"{it['on']:.3f}", f"{it['off']:.3f}"] for it in measured]
+    return results.table("Ablations", ["Measure", "Switch", "On", "Off"], rows)

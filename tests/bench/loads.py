@@ -1,14 +1,17 @@
-"""The loads. Each takes a mount point, and returns operations a second, or those by name."""
+"""Plain reads and writes. A load takes a mount point, and returns a rate, or rates by name."""
 
+import json
 import os
-import re
-import sqlite3
 import time
 from pathlib import Path
 
-from systems import MIB, run
+from devices import MIB, run, wipe
+from systems import counters, sysfs
 
 MICRO, FILES = Path("/tmp/micro"), Path("/tmp/files")
+
+# Table 3 of the TPFS paper.
+ZIPF_THETAS = {"90/10": 1.04, "80/20": 0.88, "70/30": 0.71, "60/40": 0.44, "50/50": 0}
 
 
 def build():
@@ -17,35 +20,21 @@ def build():
         run("gcc", "-O2", "-pthread", "-o", program, source, "-lm")
 
 
-def make_file(path, size):
-    piece = os.urandom(8 * MIB)
-    with path.open("wb", buffering=0) as file:
-        for done in range(0, size, len(piece)):
-            file.write(piece[: size - done])
-        os.fsync(file.fileno())
+def make_file(path, size, flags=0):
+    """With O_SYNC it stays in PM, on any TPFS volume that has the room."""
+    piece = memoryview(os.urandom(MIB) * 2)
+    file = os.open(path, os.O_WRONLY | os.O_CREAT | flags)
+    for done in range(0, size, len(piece)):
+        os.write(file, piece[: size - done])
+    os.fsync(file)
+    os.close(file)
 
 
-def make_in_pm(path, size):
-    """Synchronous writes stay in PM on any TPFS volume that has the room."""
-    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_SYNC)
-    for _ in range(size // MIB):
-        os.write(fd, bytes(MIB))
-    os.close(fd)
-
-
-def micro(flags, size=0):
-    def load(root):
-        make_in_pm(root / "file", size)
-        return float(run(MICRO, *flags.split(), root / "file"))
-
-    return load
-
-
-def on_disk(flags_by_name, size):
-    """Several loads in turn on one file, which is slow to make."""
+def micro(flags_by_name, size=0, file_flags=0):
+    """Several runs of micro.c in turn on one file."""
 
     def load(root):
-        make_file(root / "file", size)
+        make_file(root / "file", size, file_flags)
         return {
             name: float(run(MICRO, *flags.split(), root / "file"))
             for name, flags in flags_by_name.items()
@@ -54,34 +43,57 @@ def on_disk(flags_by_name, size):
     return load
 
 
-def stream(size):
-    """MiB a second, fsync included."""
+def fio_zipf(size):
+    """4 KiB reads, and then synchronous writes, at each locality. Reads start with cold caches."""
+
+    def job(kind, locality, theta):
+        distribution = f"zipf:{theta}" if theta else "random"
+        options = [f"--rw=rand{kind}", f"--random_distribution={distribution}", "--stonewall"]
+        return [f"--name={kind}s {locality}", *options]
 
     def load(root):
-        start = time.monotonic()
-        run("dd", "if=/dev/zero", f"of={root}/file", "bs=1M", f"count={size // MIB}", "conv=fsync")
-        return size / MIB / (time.monotonic() - start)
+        make_file(root / "file", size)
+        jobs = [job(kind, *it) for kind in ["read", "write"] for it in ZIPF_THETAS.items()]
+        common = "--output-format=json --thread --sync=1 --norandommap --gtod_reduce=1"
+        timing = "--time_based --ramp_time=300ms --runtime=1"
+        options = [f"--filename={root}/file", *common.split(), *timing.split()]
+        report = json.loads(run("fio", *options, *(word for it in jobs for word in it)))
+        return {it["jobname"]: it["read"]["iops"] + it["write"]["iops"] for it in report["jobs"]}
 
     return load
 
 
-def rocksdb_fillseq(root):
-    options = ["--benchmarks=fillseq", "--sync=1", "--num=6000"]
-    report = run("db_bench", f"--db={root}/db", "--compression_type=none", *options)
-    return float(re.search(r"(\d+) ops/sec", report)[1])
+def mib_per_second(size, work):
+    start = time.monotonic()
+    work()
+    return size / MIB / (time.monotonic() - start)
 
 
-def sqlite_inserts(mode):
+def stream(size):
+    """The final fsync is included."""
+
     def load(root):
-        database = sqlite3.connect(root / "db", isolation_level=None)
-        database.execute(f"pragma journal_mode={mode}")
-        database.execute("pragma synchronous=full")
-        database.execute("create table rows (id integer primary key, text)")
-        start, count = time.monotonic(), 0
-        while (elapsed := time.monotonic() - start) < 2:
-            database.execute("insert into rows (text) values (?)", ["x" * 100])
-            count += 1
-        database.close()
-        return count / elapsed
+        options = [f"of={root}/file", "bs=1M", f"count={size // MIB}", "conv=fsync"]
+        return mib_per_second(size, lambda: run("dd", "if=/dev/zero", *options))
+
+    return load
+
+
+def demotion(size):
+    """How fast the movers empty PM of files of 1 MiB, or else a bare disk takes long writes."""
+
+    def load(root):
+        if root.is_block_device():
+            return mib_per_second(size, lambda: wipe(root, size))
+        for number in range(size // MIB):
+            make_file(root / str(number), MIB, os.O_SYNC)
+        volume, start = sysfs(), time.monotonic()
+        (volume / "max_utilization").write_text("1")
+        for state in ["idle\n", "working\n"]:
+            while (volume / "mover").read_text() == state:
+                time.sleep(0.01)
+        seconds, moved = time.monotonic() - start, counters()
+        blocks = moved["migrated_basic_blocks"] + moved["migrated_group_blocks"]
+        return blocks * 4096 / MIB / seconds
 
     return load

@@ -2,102 +2,139 @@
 """Measure TPFS beside its peers, interleaved. This ERASES the devices that it is given."""
 
 import argparse
+import dataclasses
 import json
-import statistics
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import ablations
+import chart
 import loads
+import memory
 import scale
+import systems
+from devices import Devices, size_of, wipe
+from filebench import Filebench
+from results import Comparison, verdict_table
 from suites import SUITES
-from systems import SYSTEMS, Devices, size_of
 
-ALL = [*SUITES, "ablations", "scale"]
+# These measure TPFS alone, once.
+SURVEYS = {module.__name__: module for module in [memory, ablations, scale]}
+ALL = [*SUITES, *SURVEYS]
+QUICK = ["targets", "memory"]
+PROFILES = ["fast", "sata", "hdd"]
+
+
+def block_device(text):
+    if not Path(text).is_block_device():
+        raise argparse.ArgumentTypeError(f"{text} is not a block device")
+    return str(Path(text).resolve())
+
+
+def profile_and_disk(text):
+    profile, _, device = text.partition("=")
+    if profile not in PROFILES:
+        raise argparse.ArgumentTypeError(f"'{profile}' is not one of {', '.join(PROFILES)}")
+    return profile, block_device(device)
+
+
+def built_filebench(text):
+    if not Path(text, "filebench").is_file():
+        raise argparse.ArgumentTypeError(f"{text} is not a built filebench checkout")
+    return Filebench(Path(text).resolve())
 
 
 def parse_arguments():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large-pm", required=True, help="DAX device that holds every load")
-    parser.add_argument("--small-pm", required=True, help="DAX device for tiers and journals")
-    parser.add_argument("--disk", required=True, action="append", metavar="PROFILE=DEVICE")
-    parser.add_argument("--output", required=True, type=Path, help="directory for the results")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", default="", help="run the scenarios with this in their titles")
-    parser.add_argument("--erase", action="store_true", help="do not ask before erasing")
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(ALL)}")
+    add = parser.add_argument
+    add("--pm", required=True, type=block_device, help="a whole DAX device of at least 1 GiB")
+    add("--disk", required=True, type=profile_and_disk, action="append", metavar="PROFILE=DEVICE")
+    add("--output", required=True, type=Path, help="directory for the results")
+    add("--filebench", type=built_filebench, metavar="DIR", help="a built checkout")
+    add("--rounds", type=int, default=3)
+    add("--only", default="", help="run the scenarios with this in their titles")
+    add("--full", action="store_true", help=f"run every suite; default: {', '.join(QUICK)}")
+    add("--erase", action="store_true", help="do not ask before erasing")
+    add("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(ALL)}")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(ALL):
         parser.error(f"no such suite: {', '.join(unknown)}")
+    if size_of(arguments.pm) < systems.LARGE_PM:
+        parser.error(f"{arguments.pm} is smaller than 1 GiB")
     return arguments
 
 
 def measure(scenario, devices, rounds):
-    """Return each system's rates, under each of the scenario's titles."""
-    results = defaultdict(lambda: defaultdict(list))
-    for _ in range(rounds):
-        for system in scenario.systems:
-            with SYSTEMS[system](devices) as root:
-                rates = scenario.load(root)
-            for name, rate in rates.items() if isinstance(rates, dict) else [("", rates)]:
-                results[", ".join(filter(None, [scenario.title, name]))][system].append(rate)
-    return results
+    """Return a comparison for each rate that the load gives."""
+    comparisons = {}
+    for system in scenario.systems * rounds:
+        is_subject = system is scenario.systems[0]
+        with system.fresh(devices) as root:
+            rates = scenario.load(root)
+            if is_subject:
+                written, utilization = systems.pm_pressure()
+        for name, rate in rates.items() if isinstance(rates, dict) else [("", rates)]:
+            title = ", ".join(filter(None, [scenario.title, name]))
+            it = comparisons.setdefault(title, Comparison(title))
+            it.rates.setdefault(system.name, []).append(rate)
+            it.written_over_pm = min(it.written_over_pm, written / scenario.systems[0].pm)
+            it.pm_utilization = max(it.pm_utilization, utilization)
+    return comparisons.values()
 
 
-def table(title, rates):
-    """Ratios are taken within each round, so that a slow moment affects both sides."""
-    lines = [f"### {title}\n", "| System | Median | First / this | Spread |", "|---|--:|--:|--:|"]
-    first = next(iter(rates.values()))
-    for name, values in rates.items():
-        pairs = zip(first, values, strict=True)
-        ratios = [ours / theirs if theirs else float("inf") for ours, theirs in pairs]
-        ratio = f"{statistics.median(ratios):.2f} | {min(ratios):.2f} to {max(ratios):.2f}"
-        ratio = "|" if values is first else ratio
-        lines.append(f"| {name} | {statistics.median(values):,.0f} | {ratio} |")
-    return "\n".join(lines) + "\n"
+class Report:
+    """Written again after each result, so that a run that is cut short keeps them."""
+
+    def __init__(self, directory):
+        self.directory, self.results, self.tables = directory, {}, []
+        directory.mkdir(parents=True, exist_ok=True)
+
+    def add(self, suite, result, table):
+        self.results.setdefault(suite, []).append(result)
+        self.tables.append(table)
+        print(table, flush=True)
+        text = json.dumps(self.results, indent=1, default=dataclasses.asdict)
+        (self.directory / "results.json").write_text(text)
+        (self.directory / "results.md").write_text("\n".join(self.tables))
 
 
-def ablation_table(results):
-    lines = ["### Ablations\n", "| Measure | Switch | On | Off |", "|---|---|--:|--:|"]
-    lines += ["| {title} | {switch} | {on:.3f} | {off:.3f} |".format(**row) for row in results]
-    return "\n".join(lines) + "\n"
+def compare(suite, arguments, report):
+    disks, verdicts = dict(arguments.disk), []
+    for scenario in SUITES[suite](arguments.filebench):
+        if arguments.only not in scenario.title:
+            continue
+        if scenario.disk not in disks:
+            print(f"Left out, for want of a {scenario.disk} disk: {scenario.title}\n")
+            continue
+        devices = Devices(arguments.pm, disks[scenario.disk])
+        for comparison in measure(scenario, devices, arguments.rounds):
+            report.add(suite, comparison, comparison.table())
+            verdicts += map(comparison.judge, scenario.targets)
+    if verdicts:
+        report.add("verdicts", verdicts, verdict_table(verdicts))
+        of_peers = [it for it in verdicts if "TPFS" not in it.against]
+        (arguments.output / "chart.svg").write_text(chart.draw(of_peers))
 
 
 def main():
     arguments = parse_arguments()
-    disks = dict(disk.split("=", 1) for disk in arguments.disk)
-    everything = " ".join([arguments.large_pm, arguments.small_pm, *disks.values()])
-    if not arguments.erase and input(f"Type 'erase' to erase {everything}: ") != "erase":
+    disks = [device for _, device in arguments.disk]
+    question = f"Type 'erase' to erase {' '.join([arguments.pm, *disks])}: "
+    if not arguments.erase and (not sys.stdin.isatty() or input(question) != "erase"):
         sys.exit("Nothing was touched.")
-
-    def devices(profile):
-        return Devices(arguments.large_pm, arguments.small_pm, disks[profile])
-
-    results, tables = {}, []
-
-    def record(title, result, text):
-        results[title] = result
-        tables.append(text)
-        print(text, flush=True)
-        (arguments.output / "results.json").write_text(json.dumps(results, indent=1))
-        (arguments.output / "results.md").write_text("\n".join(tables))
+    if not arguments.filebench:
+        print("filebench's workloads are left out, since no checkout was named.\n")
 
     loads.build()
-    for suite in arguments.suites or ALL:
-        if suite == "ablations":
-            result = ablations.measure_all(devices(next(iter(disks))))
-            record(suite, result, ablation_table(result))
-            continue
-        if suite == "scale":
-            result = scale.measure_all(devices(next(iter(disks))))
-            record(suite, result, scale.table(result))
-            continue
-        for scenario in SUITES[suite](size_of(arguments.small_pm)):
-            if scenario.disk in disks and arguments.only in scenario.title:
-                measured = measure(scenario, devices(scenario.disk), arguments.rounds)
-                for title, rates in measured.items():
-                    record(title, rates, table(title, rates))
+    # Otherwise the first system to touch a page of emulated PM would pay for that.
+    wipe(arguments.pm, systems.LARGE_PM)
+    report = Report(arguments.output)
+    for suite in arguments.suites or (ALL if arguments.full else QUICK):
+        if survey := SURVEYS.get(suite):
+            result = survey.measure_all(Devices(arguments.pm, disks[0]))
+            report.add(suite, result, survey.table(result))
+        else:
+            compare(suite, arguments, report)
 
 
 main()

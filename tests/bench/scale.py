@@ -2,8 +2,10 @@
 
 import time
 
+import results
+from devices import run
 from loads import FILES
-from systems import MOUNT, run
+from systems import MOUNT
 
 COUNTS = [100_000, 1_000_000]
 
@@ -42,13 +44,11 @@ def measure(pm, count):
 
 
 def measure_all(devices):
-    return {count: measure(devices.large_pm, count) for count in COUNTS}
+    return {count: measure(devices.pm, count) for count in COUNTS}
 
 
-def table(results):
-    few, many = results.values()
-    lines = ["### Ten times the files, in seconds\n"]
-    lines += ["| Step | {:,} | {:,} | Ratio |".format(*results), "|---|--:|--:|--:|"]
-    for step, seconds in few.items():
-        lines.append(f"| {step} | {seconds:.2f} | {many[step]:.2f} | {many[step] / seconds:.1f} |")
-    return "\n".join(lines) + "\n"
+def table(measured):
+    few, many = measured.values()
+    rows = [[it, f"{few[it]:.2f}", f"{many[it]:.2f}", f"{many[it] / few[it]:.1f}"] for it in few]
+    heads = ["Step", *(f"{count:,}" for count in measured), "Ratio"]
+    return results.table("Ten times the files, in seconds", heads, rows)

@@ -1,37 +1,34 @@
 """The file systems that are measured, each made afresh for one run."""
 
 import contextlib
-import subprocess
+import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from devices import MIB, Devices, run, size_of, start_of, wipe
+
 MOUNT = Path("/mnt/bench")
-MIB = 1 << 20
+
+# The least that TPFS takes, so that a few seconds of an emulated CPU overflow it many times.
+SMALL_PM = 16 * MIB
+LARGE_PM = 1024 * MIB
+# dm-pcache refuses less.
+PCACHE_PM = 512 * MIB
 
 
 @dataclass(frozen=True)
-class Devices:
-    large_pm: str
-    small_pm: str
-    disk: str
+class System:
+    name: str
+    make: Callable
+    pm: int = LARGE_PM
 
-
-def run(*command):
-    words = [str(word) for word in command]
-    done = subprocess.run(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    if done.returncode != 0:
-        raise RuntimeError(f"{' '.join(words)} failed:\n{done.stdout}")
-    return done.stdout
-
-
-def size_of(device):
-    return int(run("blockdev", "--getsize64", device))
-
-
-def wipe(*devices):
-    for device in devices:
-        with Path(device).open("wb") as file:
-            file.write(bytes(64 << 10))
+    @contextlib.contextmanager
+    def fresh(self, devices):
+        with start_of(devices.pm, self.pm) as pm:
+            wipe(pm)
+            with self.make(Devices(pm, devices.disk)) as root:
+                yield root
 
 
 @contextlib.contextmanager
@@ -52,18 +49,14 @@ def mkfs_ext4(device, *options):
     run("mkfs.ext4", "-q", "-F", "-b", 4096, "-E", quick, *options, device)
 
 
-def tmpfs(_):
-    return mounted("tmpfs", "none")
-
-
 def ext4_dax(devices):
-    mkfs_ext4(devices.large_pm)
-    return mounted("ext4", devices.large_pm, "dax=always")
+    mkfs_ext4(devices.pm)
+    return mounted("ext4", devices.pm, "dax=always")
 
 
 def xfs_dax(devices):
-    run("mkfs.xfs", "-q", "-f", "-m", "reflink=0", devices.large_pm)
-    return mounted("xfs", devices.large_pm, "dax=always")
+    run("mkfs.xfs", "-q", "-f", "-m", "reflink=0", devices.pm)
+    return mounted("xfs", devices.pm, "dax=always")
 
 
 def xfs(devices):
@@ -71,45 +64,80 @@ def xfs(devices):
     return mounted("xfs", devices.disk)
 
 
-def ext4_journal_in_pm(devices, share=1):
-    """data=journal, with a journal that takes `1 / share` of the small PM."""
-    # Like TPFS's headers, the blocks at the start of the device come on top.
-    whole = size_of(devices.small_pm) // 4096
-    blocks = min(whole, whole // share + 4)
-    run("mke2fs", "-q", "-F", "-b", 4096, "-O", "journal_dev", devices.small_pm, blocks)
-    mkfs_ext4(devices.disk, "-J", f"device={devices.small_pm}")
+def ext4_journal_in_pm(devices):
+    run("mke2fs", "-q", "-F", "-b", 4096, "-O", "journal_dev", devices.pm)
+    mkfs_ext4(devices.disk, "-J", f"device={devices.pm}")
     return mounted("ext4", devices.disk, "data=journal")
 
 
 def xfs_log_in_pm(devices):
-    run("mkfs.xfs", "-q", "-f", "-K", "-l", f"logdev={devices.small_pm}", devices.disk)
-    return mounted("xfs", devices.disk, f"logdev={devices.small_pm}")
+    # Without --unsupported, a log takes at least 64 MiB.
+    log = f"logdev={devices.pm}"
+    run("mkfs.xfs", "--unsupported", "-q", "-f", "-K", "-l", log, devices.disk)
+    return mounted("xfs", devices.disk, log)
 
 
-def tpfs(pm, disk=True, options="defaults"):
+def ext4_on(target):
+    """`target` is a device-mapper table's line, after its bounds."""
+
+    @contextlib.contextmanager
     def make(devices):
-        device = getattr(devices, pm)
-        wipe(device, devices.disk)
-        run("mkfs.tpfs", "-q", "-f", device, *([devices.disk] if disk else []))
-        return mounted("tpfs", device, options)
+        table = f"0 {size_of(devices.disk) // 512} {target.format(**vars(devices))}"
+        run("dmsetup", "create", "bench", "--table", table)
+        try:
+            run("dmsetup", "mknodes", "bench")
+            mkfs_ext4("/dev/mapper/bench")
+            with mounted("ext4", "/dev/mapper/bench") as root:
+                yield root
+        finally:
+            run("dmsetup", "remove", "--retry", "bench")
 
     return make
 
 
-SYSTEMS = {
-    "tmpfs": tmpfs,
-    "ext4-DAX": ext4_dax,
-    "XFS-DAX": xfs_dax,
-    "XFS on the disk": xfs,
-    "ext4, journal in PM": ext4_journal_in_pm,
-    "ext4, equal journal in PM": lambda devices: ext4_journal_in_pm(devices, share=8),
-    "XFS, log in PM": xfs_log_in_pm,
-    "TPFS": tpfs("small_pm"),
-    "TPFS journal=off": tpfs("small_pm", options="journal=off"),
-    "TPFS, roomy PM": tpfs("large_pm"),
-    "TPFS, PM only": tpfs("large_pm", disk=False),
-    **{
-        f"TPFS range_lock={lock}": tpfs("large_pm", disk=False, options=f"range_lock={lock}")
-        for lock in ["atomic", "interval", "inode"]
-    },
-}
+def tpfs(name, pm=SMALL_PM, disk=True, options="defaults"):
+    def make(devices):
+        run("mkfs.tpfs", "-q", "-f", devices.pm, *([devices.disk] if disk else []))
+        return mounted("tpfs", devices.pm, options)
+
+    return System(name, make, pm)
+
+
+def sysfs():
+    """The directory of the TPFS volume under test."""
+    source = run("findmnt", "--noheadings", "--output", "SOURCE", MOUNT).strip()
+    return Path("/sys/fs/tpfs", Path(source).name)
+
+
+def counters():
+    return {path.name: int(path.read_text()) for path in sysfs().glob("stats/*")}
+
+
+def status():
+    return json.loads(run("tpfs", "status", "--json", MOUNT))
+
+
+def pm_pressure():
+    """The bytes that the TPFS volume under test has taken, and how full its PM is."""
+    pm = status()["tiers"][0]
+    written = sum(value for name, value in counters().items() if name.startswith("write_"))
+    return written, pm["used_bytes"] / pm["total_bytes"]
+
+
+TPFS = tpfs("TPFS")
+TPFS_IN_PM = tpfs("TPFS, roomy PM", LARGE_PM)
+TPFS_PM_ONLY = tpfs("TPFS, PM only", LARGE_PM, disk=False)
+
+TMPFS = System("tmpfs", lambda _: mounted("tmpfs", "none"))
+XFS = System("XFS", xfs)
+BARE_DISK = System("The bare disk", lambda devices: contextlib.nullcontext(Path(devices.disk)))
+
+DAX = [System("ext4-DAX", ext4_dax), System("XFS-DAX", xfs_dax)]
+LOGS_IN_PM = [
+    System("ext4, journal in PM", ext4_journal_in_pm, SMALL_PM),
+    System("XFS, log in PM", xfs_log_in_pm, SMALL_PM),
+]
+DM_CACHES = [
+    System("ext4 on dm-writecache", ext4_on("writecache p {disk} {pm} 4096 0"), SMALL_PM),
+    System("ext4 on dm-pcache", ext4_on("pcache {pm} {disk}"), PCACHE_PM),
+]

@@ -21,9 +21,13 @@ pub type Native = Std<Dram>;
 /// What one thread has done.
 #[derive(Clone, Copy, Default)]
 pub struct Costs {
+    /// Waits for stores to be durable.
     pub fences: u64,
+    /// Cache lines stored to PM.
     pub lines: u64,
+    /// Bytes stored to PM.
     pub bytes: u64,
+    /// Calls of the heap's allocator.
     pub allocations: u64,
 }
 
@@ -76,6 +80,7 @@ unsafe impl Sync for Memory {}
 unsafe impl Send for Memory {}
 
 impl Memory {
+    /// At least `len` bytes, already touched.
     pub fn new(len: usize) -> Self {
         let pages = vec![1; len + BLOCK_SIZE as usize].leak().as_mut_ptr();
         Self {
