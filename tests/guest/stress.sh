@@ -1,8 +1,9 @@
 #!/bin/bash
 # stress-ng's file system stressors, over a small PM and little memory, upset neither kernel nor fsck.
 #
-# machine: --ram 768M --pm 32M --disk 1G
+# machine: --ram 768M --pm 32M --disk 2G
 #
+# The stressor sync-file takes 1 GiB of that disk, whatever size it is told.
 # With --duration they go on for that long, beside fsx and with most of the memory taken away.
 
 . "${0%/*}/lib.sh"
@@ -27,7 +28,7 @@ run_batches() {
 		step "${batch[*]}"
 		stress-ng --quiet --verify --temp-path /mnt --timeout $((duration > 0 ? 20 : 4)) \
 			--all 1 --with "$(IFS=, && echo "${batch[*]}")" \
-			--{copy-file,hdd,iomix,fallocate,fiemap,readahead,sync-file}-bytes=128M \
+			--{copy-file,hdd,iomix,fallocate,fiemap,readahead}-bytes=128M \
 			--mmap-file --{mmap,msync}-bytes=8M --dirdeep-inodes=200
 	done
 }
