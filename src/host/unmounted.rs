@@ -96,7 +96,13 @@ pub enum NoSpan {}
 impl<P: Platform> Cache<P> for Uncached {
     type Span<'a> = NoSpan;
 
-    fn read(&self, _: &Volume<P>, _: &Inode<P>, _: u64, _: &mut [u8]) -> Result {
+    fn read(
+        &self,
+        _: &Volume<P>,
+        _: &Inode<P>,
+        _: Range<u64>,
+        _: impl FnMut(&[u8]) -> Result,
+    ) -> Result {
         Err(Error::Invalid)
     }
 

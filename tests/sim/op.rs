@@ -18,6 +18,8 @@ pub enum How {
     Sync,
     /// With `O_DIRECT`.
     Direct,
+    /// In the same tick of the clock as the file's last change.
+    SameTick,
     /// From a buffer of which only so many bytes can be read.
     FaultAfter(u64),
 }

@@ -91,6 +91,7 @@ pub fn catalogue() -> Vec<Op> {
             Append(file, 3 * BLOCK, How::Plain),
             Append(file, 200, How::FaultAfter(77)),
             Write(file, BLOCK + 9, 30, How::Sync),
+            Write(file, BLOCK + 12, 4, How::SameTick),
             Write(file, 4000, BLOCK + 200, How::Sync),
             Write(file, 5 * BLOCK + 1, 10, How::Sync),
             Write(file, 100, 3 * BLOCK, How::Direct),
@@ -163,7 +164,8 @@ fn on_data(rng: &mut Rng) -> Op {
     );
     match rng.u8(..28) {
         0..5 => Write(file, offset, len, how),
-        5..10 => Write(file, offset / 2, rng.u64(1..300), how),
+        5..9 => Write(file, offset / 2, rng.u64(1..300), how),
+        9 => Write(file, offset / 2, rng.u64(1..9), How::SameTick),
         10 => Append(file, len, how),
         11 | 12 => Append(file, rng.u64(1..300), how),
         13 | 14 => Truncate(file, offset),

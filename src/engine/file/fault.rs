@@ -197,7 +197,7 @@ impl<P: Platform> Volume<P> {
             draft.promote(span, false)?;
         } else {
             if !fault.huge || (reserved && home.blocks() == blocks) {
-                draft.allocate_for_write(blocks)?;
+                draft.allocate_for_write(blocks, home)?;
             } else {
                 let request = Request {
                     blocks: HUGE_BLOCKS,

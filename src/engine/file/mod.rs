@@ -27,6 +27,7 @@ mod settle;
 mod truncate;
 mod write;
 mod write_pm;
+mod write_word;
 
 pub(crate) use draft::Draft;
 pub(crate) use extents::walk;

@@ -6,13 +6,10 @@ use super::{blocks_of, bytes_of, walk, within, File, MAX_ATOMIC_WRITE};
 use crate::{
     format::{Extent, BLOCK_BYTES, BLOCK_SIZE, MAX_FILE_SIZE},
     lock::Access,
-    seam::{Cache, Disks, Platform, Pm, Sink, Vector},
+    seam::{Disks, Platform, Pm, Sink, Vector},
     Inode, Result, Volume,
 };
 use core::ops::Range;
-
-/// The most that passes through a bounce buffer at once.
-const BOUNCE_BYTES: u64 = 256 << 10;
 
 /// How many bytes a read took from each kind of place.
 #[derive(Clone, Copy, Default)]
@@ -148,7 +145,7 @@ impl<P: Platform> Volume<P> {
                 self.read_uncached(&extent, part, sink)?;
                 sources.disk += len;
             } else {
-                sink.copy_from_cache(self, inode, part.start, len as usize)?;
+                sink.copy_from_cache(self, inode, part)?;
                 sources.disk += len;
             }
         }
@@ -179,24 +176,6 @@ impl<P: Platform> PmSink<'_, P> {
 impl<P: Platform> Sink<P> for PmSink<'_, P> {
     fn copy_from_pm(&mut self, pm: &P::Pm, offset: u64, len: usize) -> Result {
         pm.copy(offset, self.advance(len), len)
-    }
-
-    fn copy_from_cache(
-        &mut self,
-        volume: &Volume<P>,
-        inode: &Inode<P>,
-        offset: u64,
-        len: usize,
-    ) -> Result {
-        let mut buffer = P::Vec::try_filled(len.min(BOUNCE_BYTES as usize), 0)?;
-        for start in (0..len).step_by(BOUNCE_BYTES as usize) {
-            buffer.truncate(len - start);
-            inode
-                .cache()
-                .read(volume, inode, offset + start as u64, &mut buffer)?;
-            self.copy_from(&buffer)?;
-        }
-        Ok(())
     }
 
     fn copy_from(&mut self, bytes: &[u8]) -> Result {

@@ -26,6 +26,10 @@ impl<P: Platform> Volume<P> {
         may_journal: bool,
         source: &mut impl Source<P>,
     ) -> Result<Placement> {
+        if let Some(offset) = self.word_in_place(step) {
+            self.write_in_word(step, offset, source)?;
+            return Ok(Placement::Pm);
+        }
         let mut draft = Draft::new(self, step.inode, Priority::Data, stamp_of(step.time))?;
         draft.counter = step.counter;
         let (bytes, size) = (&step.bytes, step.file.size());
@@ -46,11 +50,12 @@ impl<P: Platform> Volume<P> {
         let mut placement = Placement::Pm;
         if !blocks.is_empty() {
             draft.unmap(blocks.clone())?;
-            if may_journal && self.suits_journal(step) {
+            let home = step.file.home(blocks.start).extent;
+            if may_journal && home.is_disk_data() && self.suits_journal(step) {
                 draft.allocate_journal(blocks, &mut deltas)?;
                 placement = Placement::Journal;
             } else {
-                draft.allocate_for_write(blocks)?;
+                draft.allocate_for_write(blocks, home)?;
             }
         }
         let record = draft.record(Size::AtLeast(bytes.end), Some(step.time));
@@ -103,7 +108,6 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Whether the step is a small overwrite of nothing but disk data, which is not hot.
-    #[inline]
     fn suits_journal(&self, step: &Step<'_, P>) -> bool {
         let Step { file, bytes, .. } = step;
         self.layout.journal_blocks() > 0
@@ -120,17 +124,22 @@ impl<P: Platform> Volume<P> {
 }
 
 impl<P: Platform> Draft<'_, P> {
-    /// Finds PM for `blocks`: the file's own where it is unwritten, and otherwise new.
+    /// Finds PM for `blocks`: the file's own where it is unwritten, and otherwise new. The
+    /// caller has looked up the `home` of the first.
     #[inline]
-    pub(super) fn allocate_for_write(&mut self, mut blocks: Range<u64>) -> Result {
+    pub(super) fn allocate_for_write(
+        &mut self,
+        mut blocks: Range<u64>,
+        mut home: Extent,
+    ) -> Result {
         let file = self.file;
         let volume = self.volume;
         let is_reserved = |it: &Extent| {
             it.state == State::Unwritten && it.addr.is_pm() && !volume.is_bad(it.run())
         };
         let mut goal = None;
-        while !blocks.is_empty() {
-            let home = file.home(blocks.start).extent.clip(blocks.clone());
+        loop {
+            home = home.clip(blocks.clone());
             let extent = if is_reserved(&home) {
                 self.push_run(home.start, home.run(), State::Written)?
             } else {
@@ -143,8 +152,11 @@ impl<P: Platform> Draft<'_, P> {
                 self.allocate_pm(blocks.start..end, goal, State::Written)?
             };
             (blocks.start, goal) = (extent.end(), Some(extent.run().end()));
+            if blocks.is_empty() {
+                return Ok(());
+            }
+            home = file.home(blocks.start).extent;
         }
-        Ok(())
     }
 
     /// Fills `extent` with its part of `bytes`, and round that with what the file holds.

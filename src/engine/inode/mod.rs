@@ -225,6 +225,12 @@ impl<P: Platform> State<P> {
         self.mtime.load(Relaxed)
     }
 
+    /// Whether the log has the times that a change at `time` would set.
+    #[inline]
+    pub(crate) fn has_logged_change_at(&self, time: Time) -> bool {
+        self.mtime() == time && self.ctime.load(Relaxed) == time && !self.times_dirty.load(Relaxed)
+    }
+
     /// Sets mtime and ctime. The clock is coarse, so parallel writers seldom store anything.
     #[inline]
     pub(crate) fn set_modified(&self, time: Time) {

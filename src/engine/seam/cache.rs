@@ -27,8 +27,14 @@ pub trait Cache<P: Platform>: Default {
     where
         Self: 'a;
 
-    /// Reads bytes that are on disk, filling the cache as needed.
-    fn read(&self, volume: &Volume<P>, inode: &Inode<P>, offset: u64, buffer: &mut [u8]) -> Result;
+    /// Hands `take` bytes that are on disk, piece by piece, filling the cache as needed.
+    fn read(
+        &self,
+        volume: &Volume<P>,
+        inode: &Inode<P>,
+        bytes: Range<u64>,
+        take: impl FnMut(&[u8]) -> Result,
+    ) -> Result;
 
     /// Locks a span that starts at `blocks.start` and lies within `blocks`, creating it if absent.
     fn lock(
@@ -94,14 +100,17 @@ pub trait Sink<P: Platform> {
     /// Takes `len` bytes of PM.
     fn copy_from_pm(&mut self, pm: &P::Pm, offset: u64, len: usize) -> Result;
 
-    /// Takes the bytes at `offset` in the file, which are on disk, through the file's cache.
+    /// Takes `bytes` of the file, which are on disk, through the file's cache.
     fn copy_from_cache(
         &mut self,
         volume: &Volume<P>,
         inode: &Inode<P>,
-        offset: u64,
-        len: usize,
-    ) -> Result;
+        bytes: Range<u64>,
+    ) -> Result {
+        inode
+            .cache()
+            .read(volume, inode, bytes, |piece| self.copy_from(piece))
+    }
 
     /// Takes `bytes`.
     fn copy_from(&mut self, bytes: &[u8]) -> Result;
@@ -125,18 +134,6 @@ impl<P: Platform> Source<P> for &[u8] {
 impl<P: Platform> Sink<P> for &mut [u8] {
     fn copy_from_pm(&mut self, pm: &P::Pm, offset: u64, len: usize) -> Result {
         super::Pm::read(pm, offset, take_mut(self, len)?)
-    }
-
-    fn copy_from_cache(
-        &mut self,
-        volume: &Volume<P>,
-        inode: &Inode<P>,
-        offset: u64,
-        len: usize,
-    ) -> Result {
-        inode
-            .cache()
-            .read(volume, inode, offset, take_mut(self, len)?)
     }
 
     fn copy_from(&mut self, bytes: &[u8]) -> Result {

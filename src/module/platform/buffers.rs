@@ -4,6 +4,7 @@
 
 use super::{Body, Kernel, Volume};
 use crate::linux::{file::File, iov::IovIter, pmem::Pmem};
+use core::ops::Range;
 use tpfs_engine::{
     seam::{Sink, Source},
     Result,
@@ -37,8 +38,7 @@ impl Sink<Kernel> for ReadBuffer<'_> {
     }
 
     #[inline]
-    fn copy_from_cache(&mut self, _: &Volume, body: &Body, offset: u64, len: usize) -> Result {
-        let bytes = offset..offset + len as u64;
+    fn copy_from_cache(&mut self, _: &Volume, body: &Body, bytes: Range<u64>) -> Result {
         body.cache()
             .visit(body, bytes, Some(self.file), |piece| self.iter.write(piece))
     }

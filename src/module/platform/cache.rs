@@ -142,13 +142,14 @@ impl FileCache {
 impl Cache<Kernel> for FileCache {
     type Span<'a> = Span;
 
-    fn read(&self, _: &Volume, body: &Body, offset: u64, buffer: &mut [u8]) -> Result {
-        let (bytes, mut filled) = (offset..offset + buffer.len() as u64, 0);
-        self.visit(body, bytes, None, |piece| {
-            buffer[filled..][..piece.len()].copy_from_slice(piece);
-            filled += piece.len();
-            Ok(())
-        })
+    fn read(
+        &self,
+        _: &Volume,
+        body: &Body,
+        bytes: Range<u64>,
+        take: impl FnMut(&[u8]) -> Result,
+    ) -> Result {
+        self.visit(body, bytes, None, take)
     }
 
     fn lock(&self, _: &Volume, _: &Body, blocks: Range<u64>) -> Result<Span> {

@@ -113,7 +113,11 @@ impl Rig {
         } else {
             len
         };
-        let (bytes, time) = (self.fresh_bytes(readable as usize), self.now());
+        let time = match how {
+            How::SameTick => self.model.node(id).ctime,
+            _ => self.now(),
+        };
+        let bytes = self.fresh_bytes(readable as usize);
         let mut write = Write::new(offset, len, time);
         (write.sync, write.direct) = (how == How::Sync, how == How::Direct);
         while write.remaining() > 0 {

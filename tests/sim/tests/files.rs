@@ -5,7 +5,7 @@
 use super::{BLOCK, MIB};
 use crate::{
     explore::fixture,
-    op::{How::*, Op::*},
+    op::{How::*, Op, Op::*},
     rig::{Rig, Shape},
 };
 use tpfs_engine::{
@@ -33,6 +33,23 @@ fn the_longest_atomic_write_is_all_or_nothing() {
         Counter::WritePmBytes,
         &[Write("a", 1001, MAX_ATOMIC_WRITE, Sync)],
     );
+}
+
+#[test]
+fn a_write_within_one_word_needs_no_copy_unless_it_needs_a_record() {
+    let mut rig = fixture(0, None);
+    let mut is_in_place = |before: &[Op], offset, len, how| {
+        rig.run(before);
+        let inode = rig.inode("a").unwrap();
+        let place = inode.pm_block(0);
+        rig.crash_while(Counter::WritePmBytes, &[Write("a", offset, len, how)]);
+        inode.pm_block(0) == place
+    };
+    assert!(is_in_place(&[Write("a", 0, 9, Sync)], 8, 8, SameTick));
+    assert!(is_in_place(&[], 21, 2, SameTick));
+    assert!(!is_in_place(&[], 23, 2, SameTick), "two words");
+    assert!(!is_in_place(&[], 21, 2, Sync), "a new mtime");
+    assert!(!is_in_place(&[Load("a", 0)], 21, 2, SameTick), "mapped");
 }
 
 #[test]

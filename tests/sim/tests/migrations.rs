@@ -111,6 +111,8 @@ fn interrupt_a_move(trigger: Op, op: Op, after_copy: bool) {
         "{op:?} in a move for {trigger:?}; after the copy: {after_copy}"
     ));
     let mut rig = fixture(0, None);
+    // After this, a write in the same tick could go in place.
+    rig.run(&[Write("a", 0, 1, Sync)]);
     rig.run(&[Read("b", false), Tune(Tunable::IdleSeconds, "0"), trigger]);
     let (volume, machine) = (rig.volume.clone(), rig.machine.clone());
     let rig = Arc::new(Mutex::new(rig));

@@ -288,23 +288,23 @@ fn a_later_slot_commits_before_an_earlier_one() {
         let neither = observe(volume, None);
         let (id, time) = (neither.find("a").unwrap(), volume.host().now());
         let mut later_only = neither.clone();
-        later_only.node(id).write(BLOCK, b"later", time);
+        later_only.node(id).write(BLOCK, b"later write", time);
         let mut both = later_only.clone();
-        both.node(id).write(0, b"earlier", time);
+        both.node(id).write(0, b"earlier write", time);
 
         rig.machine.record();
         let mut while_later_ran = Vec::new();
         let later = || {
             thread::scope(|scope| {
-                drop(scope.spawn(|| write(volume, inode, Some(BLOCK), b"later", true)))
+                drop(scope.spawn(|| write(volume, inode, Some(BLOCK), b"later write", true)))
             });
             while_later_ran = rig.machine.take_crash_points();
         };
         volume
             .write(
                 inode,
-                &mut Write::new(Some(0), 7, time),
-                &mut Delayed(b"earlier", Some(later)),
+                &mut Write::new(Some(0), 13, time),
+                &mut Delayed(b"earlier write", Some(later)),
             )
             .unwrap();
 

@@ -145,23 +145,23 @@ impl seam::Cache<Platform> for Cache {
         &self,
         volume: &Volume,
         inode: &Inode,
-        mut offset: u64,
-        mut buffer: &mut [u8],
+        mut bytes: Range<u64>,
+        mut take: impl FnMut(&[u8]) -> Result,
     ) -> Result {
         let mut folios = lock(&self.folios);
         folios.reclaim_by_chance(volume, inode);
-        while !buffer.is_empty() {
-            let block = offset / BLOCK_SIZE;
+        while !bytes.is_empty() {
+            let block = bytes.start / BLOCK_SIZE;
             if folios.first_in(&(block..block + 1)).is_none() {
                 folios.fill_group(volume, inode, block)?;
                 // Nobody hears of a readahead that fails.
                 let _ = folios.fill_group(volume, inode, block + FOLIO_BLOCKS);
             }
             let folio = folios.first_in(&(block..block + 1)).expect("just filled");
-            let bytes = &folio.bytes[(offset - folio.blocks.start * BLOCK_SIZE) as usize..];
-            let (now, rest) = buffer.split_at_mut(buffer.len().min(bytes.len()));
-            now.copy_from_slice(&bytes[..now.len()]);
-            (offset, buffer) = (offset + now.len() as u64, rest);
+            let first = folio.blocks.start * BLOCK_SIZE;
+            let end = bytes.end.min(folio.blocks.end * BLOCK_SIZE);
+            take(&folio.bytes[(bytes.start - first) as usize..(end - first) as usize])?;
+            bytes.start = end;
         }
         Ok(())
     }
