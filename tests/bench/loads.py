@@ -10,6 +10,8 @@ from systems import counters, sysfs
 
 MICRO, FILES = Path("/tmp/micro"), Path("/tmp/files")
 
+NOISE = memoryview(os.urandom(2 * MIB))
+
 # Table 3 of the TPFS paper.
 ZIPF_THETAS = {"90/10": 1.04, "80/20": 0.88, "70/30": 0.71, "60/40": 0.44, "50/50": 0}
 
@@ -22,10 +24,9 @@ def build():
 
 def make_file(path, size, flags=0):
     """With O_SYNC it stays in PM, on any TPFS volume that has the room."""
-    piece = memoryview(os.urandom(MIB) * 2)
     file = os.open(path, os.O_WRONLY | os.O_CREAT | flags)
-    for done in range(0, size, len(piece)):
-        os.write(file, piece[: size - done])
+    for done in range(0, size, len(NOISE)):
+        os.write(file, NOISE[: size - done])
     os.fsync(file)
     os.close(file)
 

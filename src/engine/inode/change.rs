@@ -131,7 +131,12 @@ impl<'a, P: Platform> Change<'a, P> {
                         .apply(meta, &record, &mut volume.releaser(inode))?;
                     volume.space.repromise(reserve, meta.unlink_reserve());
                 }
-                Step::Become(life) => meta.life = life,
+                Step::Become(life) => {
+                    let is_new = core::mem::replace(&mut meta.life, life) == InodeState::Free;
+                    if is_new && inode.log.pages() > 0 {
+                        volume.list_log(inode.ino());
+                    }
+                }
             }
         }
         Ok(())

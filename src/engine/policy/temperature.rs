@@ -247,8 +247,11 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Lists an inode whose log has gained its first page, so that it is tidied once cold.
+    ///
+    /// A new inode waits until it is published. A mover could not load it before, and might wait
+    /// for its maker while that waits for the movers.
     pub(crate) fn list_log(&self, ino: Ino) {
-        if self.temperature.is_tracking() {
+        if self.temperature.is_tracking() && self.is_in_use(ino) {
             self.temperature.enlist(List::UNTIDY, self.stamp(), ino);
         }
     }

@@ -10,7 +10,10 @@ use crate::{
     workload::catalogue,
 };
 use std::sync::{Arc, Mutex};
-use tpfs_engine::{format::SECOND, Counter, Error, Tunable};
+use tpfs_engine::{
+    format::{Kind, SECOND},
+    Counter, Error, NewInode, Tunable,
+};
 
 const DEMOTE_ALL: Op = Tune(Tunable::MaxUtilization, "1");
 
@@ -89,6 +92,31 @@ fn logs_go_to_disk_and_come_back() {
     rig.crash_while(Counter::LogsDemoted, &[RemoveDisk(1)]);
     rig.run(&[Tune(Tunable::LogUtilization, "90"), Evict]);
     rig.crash_while(Counter::LogsPromoted, &[Append("b", 10, Sync)]);
+}
+
+#[test]
+fn a_log_that_was_made_while_the_movers_ran_can_go_to_disk() {
+    let mut rig = fixture(0, None);
+    rig.run(&[
+        DEMOTE_ALL,
+        Tune(Tunable::LogUtilization, "1"),
+        Background(40),
+    ]);
+    let (volume, root) = (&rig.volume, rig.inode("").unwrap());
+    let long_link = NewInode {
+        target: &[b'x'; 1000],
+        ..NewInode::plain(Kind::Symlink, Default::default())
+    };
+    let inode = volume.new_inode(&long_link).unwrap();
+    while volume.background_step() {}
+    volume.link(&root, b"link", &inode, 0).unwrap();
+    let inode = volume.host().adopt(inode);
+    while volume.background_step() {}
+
+    volume.unlink(&root, b"link", &inode, 0).unwrap();
+    let before = rig.used(1);
+    volume.evict(&inode);
+    assert_eq!(before - rig.used(1), 1, "the blocks of its log on the disk");
 }
 
 #[test]
