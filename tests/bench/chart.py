@@ -27,7 +27,10 @@ def draw(verdicts):
         return LABELS + (math.log2(ratio) - low) / (high - low) * (WIDTH - LABELS - MARGIN)
 
     title = "TPFS's speed over its best peer's, on an emulated CPU and PM: median and range"
-    shapes = ['<rect width="100%" height="100%" fill="#fff"/>', text(WIDTH / 2, 24, title, "middle")]
+    shapes = [
+        '<rect width="100%" height="100%" fill="#fff"/>',
+        text(WIDTH / 2, 24, title, "middle"),
+    ]
     for tick in (2**power for power in range(low, high + 1)):
         shapes.append(line(x_of(tick), TOP - 12, x_of(tick), bottom, INK if tick == 1 else GRID))
         shapes.append(text(x_of(tick), bottom + 16, f"{tick:g}x", "middle"))

@@ -22,7 +22,9 @@ class Filebench:
             for name, value in {"dir": root, "nthreads": os.cpu_count(), **variables}.items():
                 text = re.sub(rf"(?m)^(set \${name})=.*", rf"\1={value}", text)
             PROFILE.write_text(re.sub(r"(?m)^run .*", "", text) + f"\nrun {seconds}\n")
-            report = run("setarch", "--addr-no-randomize", self.checkout / "filebench", "-f", PROFILE)
+            report = run(
+                "setarch", "--addr-no-randomize", self.checkout / "filebench", "-f", PROFILE
+            )
             if not (summary := re.search(r"IO Summary:.* ([\d.]+) ops/s", report)):
                 raise RuntimeError(f"filebench failed:\n{report}")
             return float(summary[1])
