@@ -8,7 +8,7 @@ use crate::{
     file::ALL_BLOCKS,
     format::{Device, Tier, BLOCK_SIZE, HUGE_BLOCKS},
     policy::{List, Survey},
-    seam::{Platform, Vector},
+    seam::{Host, Platform, Vector},
     space::ANY_DISK_TIER,
     volume::stamp_of,
     Counter, Error, Inode, Result, Tunable, Volume,
@@ -131,6 +131,10 @@ impl<P: Platform> Volume<P> {
         let now = self.stamp();
         busy.iter()
             .for_each(|&ino| self.temperature.enlist(list, now, ino));
+        // With two batches under way, the disk has one to write while the other is committed.
+        if tier == 0 && batch.is_full() && self.is_pm_over_threshold() {
+            self.host.recruit_mover();
+        }
         match batch.move_to(slower) {
             Err(Error::NoSpace) => Ok(progress),
             moved => Ok(moved? > 0 || progress),

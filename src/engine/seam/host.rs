@@ -46,6 +46,9 @@ pub trait Host<P: Platform> {
     /// This is called often while they are awake. Unasked, one must step once a second.
     fn wake_movers(&self);
 
+    /// Wakes one more mover, because the caller is about to wait for a disk and work remains.
+    fn recruit_mover(&self) {}
+
     /// Wakes the movers, and sleeps until a step makes progress, all movers have run out of work,
     /// or `limit` has passed. Returns false if they ran out with no progress since the call.
     ///

@@ -93,6 +93,10 @@ impl Host<Kernel> for KernelHost {
         self.movers.wake();
     }
 
+    fn recruit_mover(&self) {
+        self.movers.recruit();
+    }
+
     fn wait_for_movers(&self, _: &Volume, limit: Duration) -> Result<bool> {
         let hopeful = self.movers.wait(limit);
         (!system::is_killed())

@@ -78,7 +78,8 @@ impl Movers {
         }
     }
 
-    fn recruit(&self) {
+    /// Wakes one more, if any is asleep.
+    pub(super) fn recruit(&self) {
         if let Some(seat) = self.seats.iter().find(|seat| self.rouse(seat)) {
             wake(&seat.state);
         }
