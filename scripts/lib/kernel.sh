@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The guest's kernels. A FLAVOUR is `plain` or `debug`.
+# The guest's kernels. A FLAVOUR is `plain`, `debug` or `kasan`.
 
 # Print the options that a flavour asks for.
 kernel_options() {
@@ -8,7 +8,8 @@ kernel_options() {
 	case $1 in
 	plain) words_in "$fragments/base.config" ;;
 	debug) words_in "$fragments/base.config" "$fragments/debug.config" ;;
-	*) die "no kernel flavour '$1': there are plain and debug" ;;
+	kasan) words_in "$fragments"/{base,debug,kasan}.config ;;
+	*) die "no kernel flavour '$1': there are plain, debug and kasan" ;;
 	esac | LC_ALL=C sort
 }
 
@@ -31,12 +32,13 @@ need_kernel() {
 
 # kbuild KERNEL_DIR MAKE_ARGUMENT...
 kbuild() {
-	local output
+	local output compiler=gcc
 	output=$(path_in_build_root "$1")
+	! grep --quiet CONFIG_CC_IS_CLANG=y "$1/requested.config" || compiler=clang
 	shift
 
 	in_build_root --bind "$(linux_source_dir)" /linux \
-		make --no-print-directory -j"$(nproc)" -C /linux O="$output" "$@"
+		make --no-print-directory -j"$(nproc)" -C /linux O="$output" CC=$compiler "$@"
 }
 
 # An interrupted build carries on where it stopped.

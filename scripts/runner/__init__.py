@@ -12,7 +12,7 @@ CACHE = Path(
 )
 
 # As in scripts/lib/kernel.sh.
-KERNELS = ["plain", "debug"]
+KERNELS = ["plain", "debug", "kasan"]
 
 
 class RunnerError(Exception):

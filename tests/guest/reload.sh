@@ -32,11 +32,7 @@ step "nothing is left behind"
 expect_status 1 pgrep ^tpfs
 expect_status 1 test -e /sys/fs/tpfs
 expect_status 1 grep -q tpfs /proc/filesystems /proc/slabinfo
-# An object is reported once it is five seconds old and two scans have missed it.
-sleep 5
-echo scan >/sys/kernel/debug/kmemleak
-echo scan >/sys/kernel/debug/kmemleak
-expect_eq "$(</sys/kernel/debug/kmemleak)" "" "kmemleak's report"
+find-leaks true
 
 step "the devices are free, and mounting loads the module"
 fsck.tpfs -n /dev/pmem0
