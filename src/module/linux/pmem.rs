@@ -16,10 +16,9 @@ use tpfs_engine::{
     Error,
 };
 
-/// How much goes through the stack when PM is copied to PM.
-const COPY_PIECE: usize = 512;
+const WORD: usize = size_of::<u64>();
 
-static ZEROS: [u8; COPY_PIECE] = [0; COPY_PIECE];
+static ZEROS: [u8; 512] = [0; 512];
 
 /// Why a device cannot serve as PM.
 #[derive(Clone, Copy)]
@@ -216,20 +215,26 @@ impl Pm for Pmem {
     }
 
     fn zero(&self, offset: u64, len: usize) {
-        for done in (0..len).step_by(COPY_PIECE) {
-            self.write(offset + done as u64, &ZEROS[..COPY_PIECE.min(len - done)]);
+        for done in (0..len).step_by(ZEROS.len()) {
+            self.write(offset + done as u64, &ZEROS[..ZEROS.len().min(len - done)]);
         }
     }
 
     fn copy(&self, from: u64, to: u64, len: usize) -> Result<(), Error> {
-        // No instruction both survives bad media and bypasses the cache.
-        let mut buffer = [0; COPY_PIECE];
-        for done in (0..len).step_by(COPY_PIECE) {
-            let piece = &mut buffer[..COPY_PIECE.min(len - done)];
-            self.read(from + done as u64, piece)?;
-            self.write(to + done as u64, piece);
+        let head = len.min(to.wrapping_neg() as usize % WORD);
+        let tail = len - (len - head) % WORD;
+        for edge in [0..head, tail..len].into_iter().filter(|it| !it.is_empty()) {
+            let bytes = &mut [0; WORD][..edge.len()];
+            self.read(from + edge.start as u64, bytes)?;
+            self.write(to + edge.start as u64, bytes);
         }
-        Ok(())
+        let from = self.readable(from + head as u64, tail - head)?;
+        let to = self.address(to + head as u64, tail - head);
+        // SAFETY: Both ranges are valid, and no reference ever points into PM.
+        let is_whole = unsafe {
+            bindings::tpfs_copy_words_mc_flushcache(to.cast(), from.cast(), (tail - head) / WORD)
+        };
+        is_whole.then_some(()).ok_or(Error::Io)
     }
 
     #[inline]

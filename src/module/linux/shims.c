@@ -238,6 +238,22 @@ void tpfs_store_word_flushcache(u64 *to, u64 word)
 	memcpy_flushcache(to, &word, sizeof(word));
 }
 
+/*
+ * Copies PM to PM in one pass. The kernel's copies either survive bad media, as the loads here
+ * do, or bypass the cache, as the stores do. Returns false if it met bad media.
+ */
+bool tpfs_copy_words_mc_flushcache(u64 *to, const u64 *from, size_t count)
+{
+	for (; count; count--)
+		asm goto("1:	movq (%0), %%rax\n"
+			 "	movnti %%rax, (%1)\n"
+			 _ASM_EXTABLE_TYPE(1b, %l[bad_media], EX_TYPE_DEFAULT_MCE_SAFE)
+			 : : "r" (from++), "r" (to++) : "rax", "memory" : bad_media);
+	return true;
+bad_media:
+	return false;
+}
+
 void tpfs_pmem_wmb(void)
 {
 	pmem_wmb();
