@@ -59,7 +59,7 @@ def targets(filebench):
     fillseq = databases.rocksdb_fill("fillseq", 4)
     yield judged("RocksDB fillseq, sync", fillseq, TPFS, over_logs(10), over_dax(3))
     for mode in SQLITE_MODES:
-        yield judged(f"SQLite, {mode}", databases.sqlite_inserts(mode, 3), TPFS, over_dax(1.5))
+        yield judged(f"SQLite, {mode}", databases.sqlite_inserts(mode, 6), TPFS, over_dax(1.5))
 
     not_atomic = Target(0.9, "ext4-DAX", DAX[:1])
     yield judged("4 KiB overwrite + fsync", in_pm("-wf"), TPFS_IN_PM, not_atomic, NEAR_PM_ONLY)
