@@ -6,7 +6,7 @@ use super::{unless_out_of_memory, Owner, Problem, Report};
 use crate::{
     format::{Addr, InodeState, Run, SnapshotItem, SuperHeader},
     seam::{Lock, Platform, Vector},
-    Damage, Result, Volume,
+    Result, Volume,
 };
 
 /// Blocks that something says are its own. They lie within their device.
@@ -79,8 +79,7 @@ impl<P: Platform> Volume<P> {
         let mut runs = P::Vec::<Run>::default();
         let (mut free_inodes, mut inodes) = (P::Vec::default(), 0u64);
         self.read_snapshot(header, |item| match item {
-            SnapshotItem::Free(run) if self.space.contains(run) => runs.try_push(run),
-            SnapshotItem::Free(_) => Err(Damage::Snapshot.into()),
+            SnapshotItem::Free(run) => runs.try_push(run),
             SnapshotItem::FreeInodes { page, mask } => free_inodes.try_push((page, mask)),
             SnapshotItem::InodeCount(count) => {
                 inodes = inodes.saturating_add(count);

@@ -105,7 +105,11 @@ impl<P: Platform> Volume<P> {
                 return Err(Damage::Snapshot.into());
             }
             for item in used[SnapshotHeader::SIZE..].chunks_exact(SNAPSHOT_ITEM_SIZE) {
-                visit(SnapshotItem::decode(&Field::get(item))?)?;
+                let item = SnapshotItem::decode(&Field::get(item))?;
+                if !self.is_within_bounds(item) {
+                    return Err(Damage::Snapshot.into());
+                }
+                visit(item)?;
             }
             (page, position) = (header.next, position + 1);
             P::relax();
@@ -113,18 +117,26 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
+    /// Judged as it is read, so that a check accepts no item that a mount would refuse.
+    fn is_within_bounds(&self, item: SnapshotItem) -> bool {
+        match item {
+            SnapshotItem::Free(run) => run.len > 0 && self.space.contains(run),
+            SnapshotItem::FreeInodes { page, .. } => self.layout.data.contains(&page),
+            SnapshotItem::InodeCount(count) => count < self.layout.pm_blocks * BLOCK_SIZE,
+            SnapshotItem::UnlinkReserve(blocks) => blocks < 1 << 40,
+        }
+    }
+
     pub(super) fn load_snapshot(&self, superblock: &SuperHeader) -> Result {
         self.read_snapshot(superblock, |item| {
             match item {
-                SnapshotItem::Free(run) if self.space.contains(run) && self.space.release(run) => {}
+                SnapshotItem::Free(run) if self.space.release(run) => {}
+                SnapshotItem::Free(_) => return Err(Damage::Snapshot.into()),
                 SnapshotItem::FreeInodes { page, mask } => self.add_free_inodes(page, mask)?,
-                SnapshotItem::InodeCount(count) if count < self.layout.pm_blocks * BLOCK_SIZE => {
-                    self.inodes.add_to_count(count);
-                }
-                SnapshotItem::UnlinkReserve(blocks) if blocks < 1 << 40 => {
+                SnapshotItem::InodeCount(count) => self.inodes.add_to_count(count),
+                SnapshotItem::UnlinkReserve(blocks) => {
                     self.space.repromise(self.space.promised(), blocks);
                 }
-                _ => return Err(Damage::Snapshot.into()),
             }
             Ok(())
         })
