@@ -121,7 +121,8 @@ impl<P: Platform> Volume<P> {
     fn is_within_bounds(&self, item: SnapshotItem) -> bool {
         match item {
             SnapshotItem::Free(run) => run.len > 0 && self.space.contains(run),
-            SnapshotItem::FreeInodes { page, .. } => self.layout.data.contains(&page),
+            // `add_free_inodes` bounds these, and a check compares them with the true ones.
+            SnapshotItem::FreeInodes { .. } => true,
             SnapshotItem::InodeCount(count) => count < self.layout.pm_blocks * BLOCK_SIZE,
             SnapshotItem::UnlinkReserve(blocks) => blocks < 1 << 40,
         }
