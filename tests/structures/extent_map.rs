@@ -3,14 +3,14 @@
 //! The extent map: against an array, and under threads.
 
 use crate::{
-    extents::ExtentMap,
     format::{Addr, Extent, Run, State, MAX_FILE_BLOCKS},
+    homes::Homes,
     in_many_schedules, on_threads,
     runtime::Scheduled,
 };
 use std::{ops::Range, sync::Arc};
 
-type Map = ExtentMap<Scheduled>;
+type Map = Homes<Scheduled>;
 
 fn extent(blocks: Range<u64>, addr: Option<u64>) -> Extent {
     addr.map_or(Extent::hole(blocks.clone()), |addr| {
@@ -101,5 +101,25 @@ fn readers_and_writers_find_their_blocks_while_leaves_split_and_retire() {
             Vec::from_iter(left),
             [0, 1, 2, 4, 8, 12, 16, 20, 24, 28, 32, 33]
         );
+    });
+}
+
+/// Two writers outgrow the inode at once, while a third thread reads a block that neither changes.
+#[test]
+fn nothing_is_lost_when_the_map_leaves_the_inode() {
+    in_many_schedules(|| {
+        let map = Arc::new(Map::default());
+        map.set(extent(0..9, Some(1000)).into(), drop);
+        let shared = map.clone();
+        on_threads(3, move |thread| {
+            for block in [1 + thread, 6 + thread] {
+                match thread {
+                    2 => assert_eq!(addr_of(&shared, block), Some(1000 + block)),
+                    _ => shared.set(extent(block..block + 1, Some(2 * block)).into(), drop),
+                }
+            }
+        });
+        let found = Vec::from_iter((0..9).filter_map(|block| addr_of(&map, block)));
+        assert_eq!(found, [1000, 2, 4, 1003, 1004, 1005, 12, 14, 1008]);
     });
 }

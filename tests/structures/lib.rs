@@ -21,6 +21,8 @@ mod collections;
 mod extents;
 #[path = "../../src/engine/space/free.rs"]
 mod free;
+#[path = "../../src/engine/file/homes.rs"]
+mod homes;
 #[path = "../../src/engine/file/leaf.rs"]
 mod leaf;
 #[path = "../../src/engine/lock/mod.rs"]

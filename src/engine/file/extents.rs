@@ -63,6 +63,14 @@ impl<R: Runtime> ExtentMap<R> {
         self.first.get().is_none()
     }
 
+    /// Gives the map the extents of `leaf`, if it is unused. The caller holds that leaf's mutex.
+    #[cold]
+    pub(super) fn start_from<const CELLS: usize>(&self, leaf: &Leaf<R, CELLS>) {
+        if self.is_unused() {
+            self.first.set(Leaf::copy_of(leaf));
+        }
+    }
+
     /// Whether it can take no more extents.
     #[inline]
     pub(crate) fn is_full(&self) -> bool {

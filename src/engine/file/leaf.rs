@@ -13,12 +13,13 @@ use crate::{
 use core::ops::Range;
 
 /// As many as make the leaf 512 bytes in the kernel.
-const CELLS: usize = 19;
+const FULL_SIZE: usize = 19;
 
 const LEN_BITS: u32 = 24;
 const STATE_SHIFT: u32 = Addr::BITS;
 const COUNTER_SHIFT: u32 = STATE_SHIFT + 2;
 const MOVING_SHIFT: u32 = COUNTER_SHIFT + 4;
+const REWRITTEN_SHIFT: u32 = MOVING_SHIFT + 1;
 
 /// An extent, with what only memory knows of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +27,8 @@ pub(crate) struct Entry {
     pub(crate) extent: Extent,
     /// Set by a mover before it copies the blocks, and lost when they change. See `migrate`.
     pub(crate) moving: bool,
+    /// Whether it is PM data that took the place of other PM data.
+    pub(crate) rewritten: bool,
     /// When it was last read, in seconds.
     pub(crate) read_stamp: u32,
 }
@@ -36,6 +39,7 @@ impl From<Extent> for Entry {
         Self {
             extent,
             moving: false,
+            rewritten: false,
             read_stamp: 0,
         }
     }
@@ -73,6 +77,7 @@ impl Entry {
                 ..ours
             },
             moving: self.moving,
+            rewritten: self.rewritten && next.rewritten,
             read_stamp: self.read_stamp.max(next.read_stamp),
         })
     }
@@ -106,7 +111,8 @@ impl Cell {
         };
         Entry {
             extent,
-            moving: place >> MOVING_SHIFT != 0,
+            moving: (place >> MOVING_SHIFT) & 1 != 0,
+            rewritten: (place >> REWRITTEN_SHIFT) & 1 != 0,
             read_stamp: self.read_stamp.load(Relaxed),
         }
     }
@@ -117,13 +123,15 @@ impl Cell {
         &Entry {
             extent,
             moving,
+            rewritten,
             read_stamp,
         }: &Entry,
     ) {
         let place = extent.addr.bits()
             | ((extent.state as u64) << STATE_SHIFT)
             | (u64::from(extent.counter) << COUNTER_SHIFT)
-            | (u64::from(moving) << MOVING_SHIFT);
+            | (u64::from(moving) << MOVING_SHIFT)
+            | (u64::from(rewritten) << REWRITTEN_SHIFT);
         self.range
             .store((extent.start << LEN_BITS) | extent.len, Relaxed);
         self.place.store(place, Relaxed);
@@ -142,7 +150,7 @@ impl Cell {
 }
 
 /// The extents of file blocks `low..high`. Holes have no cell.
-pub(super) struct Leaf<R: Runtime> {
+pub(super) struct Leaf<R: Runtime, const CELLS: usize = FULL_SIZE> {
     pub(super) lock: R::Mutex<()>,
     version: AtomicU32,
     count: AtomicU32,
@@ -151,7 +159,7 @@ pub(super) struct Leaf<R: Runtime> {
     cells: [Cell; CELLS],
 }
 
-impl<R: Runtime> Leaf<R> {
+impl<R: Runtime, const CELLS: usize> Leaf<R, CELLS> {
     pub(super) fn new(blocks: Range<u64>) -> Self {
         Self {
             lock: Lock::new((), LockClass::ExtentLeaf),
@@ -159,8 +167,18 @@ impl<R: Runtime> Leaf<R> {
             count: AtomicU32::new(0),
             low: AtomicU64::new(blocks.start),
             high: AtomicU64::new(blocks.end),
-            cells: Default::default(),
+            cells: core::array::from_fn(|_| Cell::default()),
         }
+    }
+
+    /// A copy of a leaf that is no larger. The caller holds that one's mutex.
+    pub(super) fn copy_of<const FEWER: usize>(other: &Leaf<R, FEWER>) -> Self {
+        let leaf = Self::new(other.blocks());
+        for (to, from) in leaf.cells.iter().zip(&other.cells) {
+            to.copy_from(from);
+        }
+        leaf.count.store(other.len() as u32, Relaxed);
+        leaf
     }
 
     #[inline]
@@ -229,7 +247,7 @@ impl<R: Runtime> Leaf<R> {
     /// Puts `new`, which lies within the leaf, in place of what its blocks held. The caller holds
     /// the mutex, and has checked for room.
     #[inline]
-    pub(super) fn replace(&self, new: Entry, displaced: &mut impl FnMut(Extent)) {
+    pub(super) fn replace(&self, mut new: Entry, displaced: &mut impl FnMut(Extent)) {
         let (cells, blocks) = (&self.cells[..self.len()], new.extent.blocks());
         let mut first = self.position(blocks.start);
         let mut end = first;
@@ -245,7 +263,11 @@ impl<R: Runtime> Leaf<R> {
             if old.extent.end() > blocks.end {
                 after = Some(old.clip(blocks.end..u64::MAX));
             }
-            displaced(old.extent.clip(blocks.clone()));
+            let old = old.extent.clip(blocks.clone());
+            new.rewritten |= old.is_pm_data()
+                && new.extent.is_pm_data()
+                && new.extent.addr_of(old.start) != old.addr;
+            displaced(old);
             end += 1;
         }
 

@@ -19,6 +19,7 @@ mod cached;
 mod draft;
 mod extents;
 mod fault;
+mod homes;
 mod leaf;
 mod query;
 mod read;
@@ -50,6 +51,7 @@ use crate::{
 use cached::Unsynced;
 use core::ops::Range;
 use extents::ExtentMap;
+use homes::Homes;
 
 /// Every block that a file can have.
 pub(crate) const ALL_BLOCKS: Range<u64> = 0..MAX_FILE_BLOCKS;
@@ -66,7 +68,7 @@ pub(crate) struct File<P: Platform> {
     durable_size: AtomicU64,
     /// The blocks in `extents`.
     allocated: AtomicU64,
-    extents: ExtentMap<P>,
+    extents: Homes<P>,
     journalled: ExtentMap<P>,
     unsynced: Unsynced<P>,
     pub(crate) history: History,
@@ -87,7 +89,7 @@ impl<P: Platform> Default for File<P> {
             size: AtomicU64::new(0),
             durable_size: AtomicU64::new(0),
             allocated: AtomicU64::new(0),
-            extents: ExtentMap::default(),
+            extents: Homes::default(),
             journalled: ExtentMap::default(),
             unsynced: Unsynced::default(),
             history: History::default(),

@@ -107,14 +107,18 @@ impl<P: Platform> Volume<P> {
         };
         let mut batch = Batch::new(self, kind, limit);
         let (mut busy, mut progress) = (P::Vec::default(), false);
+        let (now, mut hottest) = (self.stamp(), u32::MAX);
 
         for _ in 0..FILES_PER_STEP {
-            let Some((key, inode)) = (!batch.is_full()).then(|| self.pop_listed(list)).flatten()
-            else {
+            let next = self.temperature.first(list);
+            let wanted = !batch.is_full() && next.is_some_and(|(key, _)| key <= hottest);
+            let Some((key, inode)) = wanted.then(|| self.pop_listed(list)).flatten() else {
                 break;
             };
             let ino = inode.ino();
             match self.consider(&mut batch, inode, tier, key) {
+                // What is being rewritten leaves for want of anything colder, not to fill a batch.
+                Verdict::Handled if key <= now && batch.blocks() > 0 => hottest = now,
                 Verdict::Handled => {}
                 Verdict::Later(key) => {
                     self.temperature.enlist(list, key, ino);
@@ -128,7 +132,6 @@ impl<P: Platform> Volume<P> {
             }
             P::relax();
         }
-        let now = self.stamp();
         busy.iter()
             .for_each(|&ino| self.temperature.enlist(list, now, ino));
         // With two batches under way, the disk has one to write while the other is committed.
@@ -158,15 +161,12 @@ impl<P: Platform> Volume<P> {
         let Some(survey) = file.and_then(|file| Survey::of(file, stamp)) else {
             return Verdict::Handled;
         };
-        let next_key = self
-            .temperature
-            .first(List::cold(tier))
-            .map_or(u32::MAX, |next| next.0);
-        if survey.average > key.max(next_key) {
+        let (next, now) = (self.temperature.first(List::cold(tier)), self.stamp());
+        if survey.average > key.max(next.map_or(now, |(key, _)| key.min(now))) {
             return Verdict::Later(survey.average);
         }
 
-        let age = self.stamp().saturating_sub(survey.newest);
+        let age = now.saturating_sub(survey.newest);
         let idle = u64::from(age) >= self.tunables.get(Tunable::IdleSeconds);
         // The next append to a growing file would only fetch its last block back.
         let growing = !idle && survey.blocks > HUGE_BLOCKS / 2;

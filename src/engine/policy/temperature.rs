@@ -17,6 +17,10 @@ use crate::{
     Inode, Result, Volume,
 };
 
+/// Data that was written over counts as so much younger. Whole seconds cannot tell it from data
+/// that streams past, and a fast writer goes through a small PM in less than one.
+const REWRITE_BONUS_SECONDS: u32 = 2;
+
 /// One list. Each is sorted by a key, lowest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct List(u8);
@@ -211,10 +215,9 @@ impl<P: Platform> Volume<P> {
         // A store through a mapping leaves no trace but its fault, which counts as a read.
         let mapped = inode.cache().is_mapped();
         move |entry| {
-            let stamp = entry
-                .extent
-                .stamp
-                .max(if mapped { entry.read_stamp } else { 0 });
+            let bonus = u32::from(entry.rewritten) * REWRITE_BONUS_SECONDS;
+            let written = entry.extent.stamp.saturating_add(bonus);
+            let stamp = written.max(if mapped { entry.read_stamp } else { 0 });
             (self.space.tier(entry.extent.addr.device()) == tier).then_some(stamp)
         }
     }

@@ -176,6 +176,33 @@ fn a_file_in_use_loses_only_its_colder_part() {
     assert_eq!((tiers[0], tiers[tiers.len() - 1]), (1, 0), "{tiers:?}");
 }
 
+/// As SQLite does with its write-ahead log and its database, many times a second.
+#[test]
+fn a_file_that_is_rewritten_stays_while_another_streams_past() {
+    let mut rig = with_file();
+    rig.tune(Tunable::MaxUtilization, "35");
+    rig.run(&[Create("log")]);
+    for lap in 0..40 {
+        rig.run(&[
+            Write("log", 0, 2 * MIB, Sync),
+            Write("log", 2 * MIB, 2 * MIB, Sync),
+            Append("a", MIB / 2, Sync),
+            Background(i64::from(lap % 8 == 7)),
+        ]);
+        assert!(rig.tiers("log").iter().all(|&tier| tier == 0), "lap {lap}");
+    }
+    assert_eq!(rig.tiers("a")[0], 1);
+
+    // It does leave, when it has to.
+    rig.run(&[
+        Write("log", 0, 2 * MIB, Sync),
+        Tune(Tunable::MaxUtilization, "5"),
+        Background(0),
+    ]);
+    assert!(rig.used(0) <= ROOMY.pm / 20);
+    rig.verify();
+}
+
 #[test]
 fn dataflow_needs_an_imbalance_that_lasts() {
     let mut rig = Rig::new(ROOMY, 0);
