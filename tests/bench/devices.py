@@ -36,18 +36,18 @@ def wipe(device, size=MIB):
     run("dd", "if=/dev/zero", f"of={device}", "bs=1M", f"count={size // MIB}", "oflag=direct")
 
 
-def change_partition(device, change, size=0):
-    partition = ctypes.create_string_buffer(struct.pack("qqi132x", 0, size, 1))
+def change_partition(device, change, index, size):
+    partition = ctypes.create_string_buffer(struct.pack("qqi132x", index * size, size, index + 1))
     request = struct.pack("iiiP", change, 0, len(partition), ctypes.addressof(partition))
     with Path(device).open("rb") as file:
         fcntl.ioctl(file, BLKPG, request)
 
 
 @contextlib.contextmanager
-def start_of(pm, size):
+def part_of(pm, size, index):
     """A partition of `size` bytes, which unlike a device-mapper target costs its user nothing."""
-    change_partition(pm, ADD_PARTITION, size)
+    change_partition(pm, ADD_PARTITION, index, size)
     try:
-        yield f"{pm}p1"
+        yield f"{pm}p{index + 1}"
     finally:
-        change_partition(pm, DELETE_PARTITION)
+        change_partition(pm, DELETE_PARTITION, index, size)

@@ -31,15 +31,27 @@ def make_file(path, size, flags=0):
     os.close(file)
 
 
-def micro(flags_by_name, size=0, file_flags=0):
+def micro(flags_by_name, size=0):
     """Several runs of micro.c in turn on one file."""
 
     def load(root):
-        make_file(root / "file", size, file_flags)
+        make_file(root / "file", size)
         return {
             name: float(run(MICRO, *flags.split(), root / "file"))
             for name, flags in flags_by_name.items()
         }
+
+    return load
+
+
+def micro_in_turns(flags, size):
+    """For several systems at once, each with the file in PM."""
+
+    def load(roots):
+        files = [root / "file" for root in roots]
+        for file in files:
+            make_file(file, size, os.O_SYNC)
+        return [float(rate) for rate in run(MICRO, *flags.split(), *files).split()]
 
     return load
 

@@ -36,7 +36,7 @@ def reclaim():
 
 def write_blocks(path, blocks):
     """A gap after each block makes it an extent."""
-    file = os.open(path, os.O_WRONLY | os.O_CREAT)
+    file = os.open(path, os.O_WRONLY)
     for block in blocks:
         os.pwrite(file, b"x", 2 * block * 4096)
     os.close(file)
@@ -48,12 +48,16 @@ def measure(devices, files, shuffled):
         random.Random(1).shuffle(blocks)
     with TPFS_PM_ONLY.fresh(devices) as root:
         reclaim()
+        empty = kernel_heap()
+        paths = [root / str(number) for number in range(files)]
+        for path in paths:
+            path.touch()
         before = kernel_heap()
-        for number in range(files):
-            write_blocks(root / str(number), blocks)
+        for path in paths:
+            write_blocks(path, blocks)
         written = kernel_heap()
         reclaim()
-        return {"held": (written - before) / EXTENTS, "kept": (kernel_heap() - before) / EXTENTS}
+        return {"held": (written - before) / EXTENTS, "kept": (kernel_heap() - empty) / EXTENTS}
 
 
 def measure_all(devices):
@@ -61,6 +65,7 @@ def measure_all(devices):
         "One file, in order": measure(devices, 1, shuffled=False),
         "One file, in random order": measure(devices, 1, shuffled=True),
         "Files of 10 extents": measure(devices, EXTENTS // 10, shuffled=False),
+        "Files of 4 extents": measure(devices, EXTENTS // 4, shuffled=False),
         "Files of 1 extent": measure(devices, EXTENTS, shuffled=False),
     }
 

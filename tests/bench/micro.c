@@ -2,6 +2,8 @@
 /*
  * Loads whose every operation is a system call or two. On an emulated CPU, fio's own work
  * would hide what they measure. Prints operations a second.
+ *
+ * Several files take short turns, so that a change in the machine's speed affects them alike.
  */
 
 #define _GNU_SOURCE
@@ -20,20 +22,22 @@
 
 #define USAGE                                                                              \
 	"usage: micro [-w] [-a] [-f] [-p] [-b BYTES] [-t THREADS] [-z THETA] [-n BLOCKS] " \
-	"[-u WARM_UP] [-s SECONDS] FILE\n"                                                 \
+	"[-u WARM_UP] [-s SECONDS] FILE...\n"                                              \
 	"  -w  write rather than read      -a  append      -f  fsync after each write\n"   \
 	"  -p  each thread keeps to one block of its own, 8 MiB from the next\n"           \
 	"  -z  choose blocks by Zipf's law  -n  use only so many blocks, spread over the file"
 
-enum { MAX_THREADS = 64, CHOICES = 1 << 17, PRIVATE_REGION = 8 << 20 };
+#define TURN_SECONDS 0.02
+
+enum { MAX_THREADS = 64, MAX_FILES = 8, CHOICES = 1 << 17, PRIVATE_REGION = 8 << 20 };
 
 static struct {
 	bool write, append, sync, private;
 	size_t bytes;
-	int threads;
+	int threads, files;
 	double theta, warm_up, seconds;
 	uint64_t blocks;
-	const char *path;
+	char **paths;
 } load = { .bytes = 4096, .threads = 1, .seconds = 2 };
 
 static struct {
@@ -41,6 +45,7 @@ static struct {
 } counts[MAX_THREADS];
 
 static off_t offsets[CHOICES];
+static atomic_int current_file;
 static atomic_bool stop;
 
 static double now(void)
@@ -76,20 +81,32 @@ static void choose_offsets(uint64_t file_blocks)
 	free(cumulative);
 }
 
+static int open_file(int file)
+{
+	int fd = open(load.paths[file], O_RDWR | O_CREAT | (load.append ? O_APPEND : 0), 0644);
+
+	if (fd < 0)
+		err(1, "%s", load.paths[file]);
+	return fd;
+}
+
 static void *work(void *argument)
 {
 	uintptr_t id = (uintptr_t)argument;
-	int fd = open(load.path, O_RDWR | (load.append ? O_APPEND : 0));
 	uint64_t *buffer = aligned_alloc(4096, (load.bytes + 4095) & -4096);
 	size_t words = load.bytes / sizeof(*buffer);
+	int fds[MAX_FILES];
 
-	if (fd < 0 || !buffer)
-		err(1, "%s", load.path);
+	if (!buffer)
+		err(1, "malloc");
+	for (int file = 0; file < load.files; file++)
+		fds[file] = open_file(file);
 	for (size_t word = 0; word < 2 * words; word++)
 		((uint32_t *)buffer)[word] = mrand48();
 	for (unsigned long done = 0; !atomic_load_explicit(&stop, memory_order_relaxed);) {
 		off_t offset = load.private ? (off_t)id * PRIVATE_REGION :
 					      offsets[(done + id * 7919) % CHOICES];
+		int file = atomic_load_explicit(&current_file, memory_order_relaxed), fd = fds[file];
 		ssize_t length;
 
 		if (load.append)
@@ -99,7 +116,7 @@ static void *work(void *argument)
 		else
 			length = pread(fd, buffer, load.bytes, offset);
 		if (length != (ssize_t)load.bytes || (load.sync && fsync(fd)))
-			err(1, "%s", load.path);
+			err(1, "%s", load.paths[file]);
 		/* Consecutive versions of a block differ, as a database's would. */
 		buffer[done % words] += done;
 		atomic_store_explicit(&counts[id].operations, ++done, memory_order_relaxed);
@@ -133,33 +150,48 @@ static void parse(int argc, char **argv)
 		default: errx(2, USAGE);
 		}
 	}
-	if (optind != argc - 1 || load.threads < 1 || load.threads > MAX_THREADS || load.bytes < 8)
+	load.paths = argv + optind;
+	load.files = argc - optind;
+	if (load.files < 1 || load.files > MAX_FILES || load.threads < 1 ||
+	    load.threads > MAX_THREADS || load.bytes < 8)
 		errx(2, USAGE);
-	load.path = argv[optind];
+}
+
+/* Gives each file `seconds` in all. */
+static void take_turns(double seconds, double *rates)
+{
+	double done[MAX_FILES] = { 0 }, spent[MAX_FILES] = { 0 };
+	double turn = load.files > 1 ? TURN_SECONDS : seconds;
+
+	while (spent[0] < seconds) {
+		for (int file = 0; file < load.files; file++) {
+			current_file = file;
+			spent[file] -= now();
+			done[file] -= operations();
+			usleep(turn * 1e6);
+			done[file] += operations();
+			spent[file] += now();
+			rates[file] = done[file] / spent[file];
+		}
+	}
 }
 
 int main(int argc, char **argv)
 {
 	pthread_t threads[MAX_THREADS];
-	unsigned long before;
-	double start;
-	int fd;
+	double rates[MAX_FILES] = { 0 };
 
 	parse(argc, argv);
-	fd = open(load.path, O_RDWR | O_CREAT, 0644);
-	if (fd < 0)
-		err(1, "%s", load.path);
 	if (!load.append && !load.private)
-		choose_offsets(lseek(fd, 0, SEEK_END) / load.bytes ?: 1);
+		choose_offsets(lseek(open_file(0), 0, SEEK_END) / load.bytes ?: 1);
 
 	for (uintptr_t id = 0; id < (uintptr_t)load.threads; id++)
 		if (pthread_create(&threads[id], NULL, work, (void *)id))
 			errx(1, "cannot start a thread");
-	usleep(load.warm_up * 1e6);
-	start = now();
-	before = operations();
-	usleep(load.seconds * 1e6);
-	printf("%.1f\n", (operations() - before) / (now() - start));
+	take_turns(load.warm_up, rates);
+	take_turns(load.seconds, rates);
+	for (int file = 0; file < load.files; file++)
+		printf("%.1f\n", rates[file]);
 	stop = true;
 	for (int id = 0; id < load.threads; id++)
 		pthread_join(threads[id], NULL);

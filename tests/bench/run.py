@@ -64,21 +64,31 @@ def parse_arguments():
     return arguments
 
 
+def run_round(scenario, devices):
+    """Return each system's rates, and the pressure on the first one's PM."""
+    if scenario.is_side_by_side:
+        with systems.side_by_side(scenario.systems, devices) as roots:
+            return scenario.load(roots), systems.pm_pressure()
+    with scenario.systems[0].fresh(devices) as root:
+        rates, pressure = [scenario.load(root)], systems.pm_pressure()
+    for system in scenario.systems[1:]:
+        with system.fresh(devices) as root:
+            rates.append(scenario.load(root))
+    return rates, pressure
+
+
 def measure(scenario, devices, rounds):
     """Return a comparison for each rate that the load gives."""
     comparisons = {}
-    for system in scenario.systems * rounds:
-        is_subject = system is scenario.systems[0]
-        with system.fresh(devices) as root:
-            rates = scenario.load(root)
-            if is_subject:
-                written, utilization = systems.pm_pressure()
-        for name, rate in rates.items() if isinstance(rates, dict) else [("", rates)]:
-            title = ", ".join(filter(None, [scenario.title, name]))
-            it = comparisons.setdefault(title, Comparison(title))
-            it.rates.setdefault(system.name, []).append(rate)
-            it.written_over_pm = min(it.written_over_pm, written / scenario.systems[0].pm)
-            it.pm_utilization = max(it.pm_utilization, utilization)
+    for _ in range(rounds):
+        by_system, (written, utilization) = run_round(scenario, devices)
+        for system, rates in zip(scenario.systems, by_system, strict=True):
+            for name, rate in rates.items() if isinstance(rates, dict) else [("", rates)]:
+                title = ", ".join(filter(None, [scenario.title, name]))
+                it = comparisons.setdefault(title, Comparison(title))
+                it.rates.setdefault(system.name, []).append(rate)
+                it.written_over_pm = min(it.written_over_pm, written)
+                it.pm_utilization = max(it.pm_utilization, utilization)
     return comparisons.values()
 
 
@@ -112,8 +122,8 @@ def compare(suite, arguments, report):
             verdicts += map(comparison.judge, scenario.targets)
     if verdicts:
         report.add("verdicts", verdicts, verdict_table(verdicts))
-        of_peers = [it for it in verdicts if "TPFS" not in it.against]
-        (arguments.output / "chart.svg").write_text(chart.draw(of_peers))
+        if of_peers := [it for it in verdicts if "TPFS" not in it.against]:
+            (arguments.output / "chart.svg").write_text(chart.draw(of_peers))
 
 
 def main():

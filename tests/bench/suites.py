@@ -1,8 +1,7 @@
 """What is compared with what."""
 
-import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import databases
 import loads
@@ -29,6 +28,8 @@ class Scenario:
     systems: list[System]
     disk: str = "fast"
     targets: list[Target] = field(default_factory=list)
+    # Whether all are mounted at once, for a load that takes their roots and returns their rates.
+    is_side_by_side: bool = False
 
 
 def judged(title, load, subject, *targets, disk="fast"):
@@ -36,6 +37,11 @@ def judged(title, load, subject, *targets, disk="fast"):
     peers = [peer for target in targets for peer in target.peers]
     peers += [TMPFS] * any(target.ratio > 1 for target in targets)
     return Scenario(title, load, [subject, *dict.fromkeys(peers)], disk, list(targets))
+
+
+def close_race(title, load, *targets):
+    """A difference of a few percent shows only if the systems run at the same time."""
+    return replace(judged(title, load, TPFS_IN_PM, *targets), is_side_by_side=True)
 
 
 def over_dax(ratio):
@@ -52,7 +58,7 @@ SQLITE_MODES = ["DELETE", "PERSIST", "WAL"]
 
 def targets(filebench):
     def in_pm(flags):
-        return loads.micro({"": f"{flags} -u 0.3"}, 64 * MIB, os.O_SYNC)
+        return loads.micro_in_turns(f"{flags} -u 0.3", 64 * MIB)
 
     append = loads.micro({"": "-af -b 128 -u 0.3"})
     yield judged("128-byte append + fsync", append, TPFS, over_dax(8))
@@ -62,8 +68,8 @@ def targets(filebench):
         yield judged(f"SQLite, {mode}", databases.sqlite_inserts(mode, 6), TPFS, over_dax(1.5))
 
     not_atomic = Target(0.9, "ext4-DAX", DAX[:1])
-    yield judged("4 KiB overwrite + fsync", in_pm("-wf"), TPFS_IN_PM, not_atomic, NEAR_PM_ONLY)
-    yield judged("4 KiB random read", in_pm(""), TPFS_IN_PM, over_dax(1), NEAR_PM_ONLY)
+    yield close_race("4 KiB overwrite + fsync", in_pm("-wf"), not_atomic, NEAR_PM_ONLY)
+    yield close_race("4 KiB random read", in_pm(""), over_dax(1), NEAR_PM_ONLY)
 
     near_xfs = Target(0.95, "XFS on the disk", [systems.XFS])
     yield judged("Large stream, MiB/s", loads.stream(256 * MIB), TPFS, near_xfs)
@@ -111,8 +117,9 @@ def groups(_):
         tpfs(f"TPFS group_size={size}", 576 * MIB, options=f"group_size={size},max_utilization=20")
         for size in ["16M", "64K", "256K", "1M", "4M", "64M"]
     ]
-    appends = loads.micro({"": "-af -b 16384 -u 2 -s 3"})
-    for disk in ["fast", "sata"]:
+    # What is left of PM must have filled before the timing starts.
+    for disk, warm_up in [("fast", 3), ("sata", 8)]:
+        appends = loads.micro({"": f"-af -b 16384 -u {warm_up} -s 4"})
         yield Scenario(f"16 KiB append + fsync, {disk}", appends, sizes, disk)
 
 

@@ -3,10 +3,10 @@
 import contextlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from devices import MIB, Devices, run, size_of, start_of, wipe
+from devices import MIB, Devices, part_of, run, size_of, wipe
 
 MOUNT = Path("/mnt/bench")
 
@@ -24,24 +24,39 @@ class System:
     pm: int = LARGE_PM
 
     @contextlib.contextmanager
-    def fresh(self, devices):
-        with start_of(devices.pm, self.pm) as pm:
+    def fresh(self, devices, index=0):
+        with part_of(devices.pm, self.pm, index) as pm:
             wipe(pm)
             with self.make(Devices(pm, devices.disk)) as root:
                 yield root
 
 
 @contextlib.contextmanager
+def side_by_side(systems, devices):
+    """They share the PM equally. Only one may use the disk."""
+    share = LARGE_PM // len(systems) // (2 * MIB) * (2 * MIB)
+    with contextlib.ExitStack() as stack:
+        yield [
+            stack.enter_context(replace(system, pm=share).fresh(devices, index))
+            for index, system in enumerate(systems)
+        ]
+
+
+@contextlib.contextmanager
 def mounted(kind, source, options="defaults"):
-    MOUNT.mkdir(parents=True, exist_ok=True)
-    run("mount", "-t", kind, "-o", options, source, MOUNT)
+    """The first is at MOUNT."""
+    root = MOUNT
+    while root.is_mount():
+        root = Path(f"{root}-next")
+    root.mkdir(parents=True, exist_ok=True)
+    run("mount", "-t", kind, "-o", options, source, root)
     try:
-        yield MOUNT
+        yield root
     finally:
         # Shutting down spares a slow disk the wait for work that is no longer measured.
         if kind != "tmpfs":
-            run("xfs_io", "-x", "-c", "shutdown", MOUNT)
-        run("umount", MOUNT)
+            run("xfs_io", "-x", "-c", "shutdown", root)
+        run("umount", root)
 
 
 def mkfs_ext4(device, *options):
@@ -55,7 +70,8 @@ def ext4_dax(devices):
 
 
 def xfs_dax(devices):
-    run("mkfs.xfs", "-q", "-f", "-m", "reflink=0", devices.pm)
+    # Without --unsupported, it takes at least 300 MB.
+    run("mkfs.xfs", "--unsupported", "-q", "-f", "-m", "reflink=0", devices.pm)
     return mounted("xfs", devices.pm, "dax=always")
 
 
@@ -103,10 +119,13 @@ def tpfs(name, pm=SMALL_PM, disk=True, options="defaults"):
     return System(name, make, pm)
 
 
+def source():
+    """The PM of the TPFS volume under test."""
+    return Path(run("findmnt", "--noheadings", "--output", "SOURCE", MOUNT).strip())
+
+
 def sysfs():
-    """The directory of the TPFS volume under test."""
-    source = run("findmnt", "--noheadings", "--output", "SOURCE", MOUNT).strip()
-    return Path("/sys/fs/tpfs", Path(source).name)
+    return Path("/sys/fs/tpfs", source().name)
 
 
 def counters():
@@ -118,10 +137,10 @@ def status():
 
 
 def pm_pressure():
-    """The bytes that the TPFS volume under test has taken, and how full its PM is."""
+    """What the TPFS volume under test has taken, and what it holds in PM, over the size of that."""
     pm = status()["tiers"][0]
     written = sum(value for name, value in counters().items() if name.startswith("write_"))
-    return written, pm["used_bytes"] / pm["total_bytes"]
+    return written / size_of(source()), pm["used_bytes"] / pm["total_bytes"]
 
 
 TPFS = tpfs("TPFS")
