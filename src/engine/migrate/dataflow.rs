@@ -62,6 +62,17 @@ impl<P: Platform> Volume<P> {
         Some(move |entry: &Entry| stamp(entry).is_some_and(is_hot))
     }
 
+    /// Whether a file has gone unwritten for as long as an imbalance must last. One that has not
+    /// is likely to change or die before its reads have paid for the move.
+    fn is_settled(&self, inode: &Inode<P>) -> bool {
+        let written = self.write_stamp_on(inode, 0);
+        let survey = inode.file().ok().and_then(|it| Survey::of(it, written));
+        survey.is_some_and(|survey| {
+            let age = self.stamp().saturating_sub(survey.newest);
+            u64::from(age) >= self.tunables.get(Tunable::DataflowSeconds)
+        })
+    }
+
     fn move_to_dram(&self, limit: u64) -> Result<u64> {
         let mut batch = Batch::new(self, Migration::Read, limit);
         for _ in 0..limit {
@@ -70,6 +81,9 @@ impl<P: Platform> Volume<P> {
             else {
                 break;
             };
+            if !self.is_settled(&inode) {
+                continue;
+            }
             if let Some(is_hot) = self.hot_part(&inode, Flow::FromPm) {
                 // A file that is busy lists itself again at its next read.
                 let _ = batch.add(inode, ALL_BLOCKS, is_hot);

@@ -221,6 +221,21 @@ fn dataflow_needs_an_imbalance_that_lasts() {
 }
 
 #[test]
+fn read_migration_waits_until_a_file_is_no_longer_written() {
+    let mut rig = Rig::new(ROOMY, 0);
+    let file = rig.write_files(1, MIB)[0];
+    let reads = [Read(file, false); 4];
+    for _ in 0..5 {
+        rig.run(&[Append(file, BLOCK, Sync)]);
+        rig.sustain(2, &reads);
+    }
+    assert_eq!(rig.volume.counter(Counter::DataflowTriggers), 1);
+    assert_eq!(rig.dataflow_blocks(), [0, 0]);
+    rig.sustain(4, &reads);
+    assert_eq!(rig.dataflow_blocks(), [261, 0]);
+}
+
+#[test]
 fn a_steady_load_of_reads_settles() {
     for (count, tier) in [(1, 0), (1, 1), (6, 0), (6, 1)] {
         let mut rig = Rig::new(ROOMY, 0);
