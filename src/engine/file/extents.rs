@@ -111,9 +111,21 @@ impl<R: Runtime> ExtentMap<R> {
         }
     }
 
+    /// Like [`ExtentMap::get`] for one block after another. It finds each leaf only once.
+    pub(super) fn cursor(&self) -> impl FnMut(u64) -> Entry + '_ {
+        let mut leaf: Option<&Leaf<R>> = None;
+        move |block| {
+            leaf = leaf
+                .filter(|leaf| leaf.blocks().contains(&block))
+                .or_else(|| Some(self.route(self.first.get()?, block)));
+            leaf.and_then(|leaf| leaf.try_search(block, 0))
+                .unwrap_or_else(|| self.get(block))
+        }
+    }
+
     /// The extents within `blocks`, cut to fit, without the holes. The map may change meanwhile.
     pub(crate) fn range(&self, blocks: Range<u64>) -> impl Iterator<Item = Entry> + '_ {
-        walk(blocks, |block| self.get(block)).filter(|it| it.extent.state != State::Hole)
+        walk(blocks, self.cursor()).filter(|it| it.extent.state != State::Hole)
     }
 
     /// Puts `entry` in place of what its blocks held, which goes to `displaced`.

@@ -62,7 +62,12 @@ impl<R: Runtime> Homes<R> {
     }
 
     pub(crate) fn range(&self, blocks: Range<u64>) -> impl Iterator<Item = Entry> + '_ {
-        walk(blocks, |block| self.get(block)).filter(|it| it.extent.state != State::Hole)
+        let mut in_many = self.many.cursor();
+        let find = move |block| match self.many.is_unused() {
+            true => self.get(block),
+            false => in_many(block),
+        };
+        walk(blocks, find).filter(|it| it.extent.state != State::Hole)
     }
 
     #[inline]

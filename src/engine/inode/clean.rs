@@ -21,6 +21,9 @@ const SLACK: u64 = 4;
 /// More for a shared file, since cleaning stops all its users.
 const SHARED_SLACK: u64 = 64;
 
+/// A long log is dear to rewrite, so it may also hold garbage in one of so many free blocks of PM.
+const FREE_PER_SPARE_PAGE: u64 = 256;
+
 impl<P: Platform> Inode<P> {
     /// Emits the fewest records that add up to the inode. The caller holds all its locks.
     pub(crate) fn describe(
@@ -126,14 +129,16 @@ impl<P: Platform> Volume<P> {
         if let Some(file) = shared {
             file.spread_index();
         }
-        let slack = match shared.is_some() {
-            _ if self.is_pm_tight() => 0,
-            true => SHARED_SLACK,
-            false => SLACK,
+        let spare = self.space.pm_free_estimate() / FREE_PER_SPARE_PAGE;
+        let (slack, spare) = match shared.is_some() {
+            _ if self.is_pm_tight() => (0, 0),
+            true => (SHARED_SLACK, spare),
+            false => (SLACK, spare),
         };
         let is_due = |meta: &Meta<P>| {
             let pages = inode.log.pages();
-            let limit = 2 * inode.live_slots(meta).div_ceil(PAGE_RECORD_SLOTS) + slack;
+            let live = inode.live_slots(meta).div_ceil(PAGE_RECORD_SLOTS);
+            let limit = 2 * live + slack.max(spare.min(2 * live));
             let returns =
                 meta.spill.is_some() && meta.life == InodeState::Live && self.has_room_for_logs();
             // A file's extents take long to count, so wait for a while in any case.

@@ -8,6 +8,9 @@ use core::ops::Range;
 /// How many fragments are tried for a fit before a whole run is broken.
 const FRAGMENTS_TRIED: usize = 16;
 
+/// The longest run that is kept at hand. A write of one block's length spans two.
+const SPARE_BLOCKS: u64 = 2;
+
 /// Which free blocks suit a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fit {
@@ -29,6 +32,9 @@ pub(super) struct FreeSet<R: Runtime> {
     whole: OrderedMap<R, u64, u64>,
     /// Each lies within one aligned run and does not fill it.
     fragments: OrderedMap<R, u64, u64>,
+    /// The short run that was freed last, in neither map. An overwrite frees as much as the next
+    /// one takes, so a series of them leaves the maps alone.
+    spare: Option<Range<u64>>,
 }
 
 impl<R: Runtime> Default for FreeSet<R> {
@@ -36,6 +42,7 @@ impl<R: Runtime> Default for FreeSet<R> {
         Self {
             whole: OrderedMap::default(),
             fragments: OrderedMap::default(),
+            spare: None,
         }
     }
 }
@@ -43,6 +50,14 @@ impl<R: Runtime> Default for FreeSet<R> {
 impl<R: Runtime> FreeSet<R> {
     /// Takes up to `want` consecutive blocks.
     pub(super) fn take(&mut self, want: u64, fit: Fit) -> Option<Range<u64>> {
+        let is_wanted = |spare: &mut Range<u64>| spare.end - spare.start == want;
+        if let Some(spare) = self
+            .spare
+            .take_if(|it| fit == Fit::Compact && is_wanted(it))
+        {
+            return Some(spare);
+        }
+        self.merge_spare();
         let front = |&(start, end): &(u64, u64)| start..end.min(start + want);
         let whole = || self.whole.first().map(front);
         let fitting = || {
@@ -65,6 +80,7 @@ impl<R: Runtime> FreeSet<R> {
 
     /// Takes up to `want` consecutive blocks from `start`, if that block is free.
     pub(super) fn take_at(&mut self, start: u64, want: u64) -> Option<Range<u64>> {
+        self.merge_spare();
         if let Some(free) = containing(&self.fragments, start) {
             let taken = start..free.end.min(start + want);
             cut(&mut self.fragments, free, taken.clone());
@@ -84,9 +100,25 @@ impl<R: Runtime> FreeSet<R> {
 
     /// Adds `blocks`, unless any of them is already free.
     pub(super) fn give(&mut self, blocks: Range<u64>) -> bool {
+        self.merge_spare();
         if overlaps(&self.whole, &blocks) || overlaps(&self.fragments, &blocks) {
             return false;
         }
+        match blocks.end - blocks.start {
+            ..=SPARE_BLOCKS => self.spare = Some(blocks),
+            _ => self.merge(blocks),
+        }
+        true
+    }
+
+    #[inline]
+    fn merge_spare(&mut self) {
+        if let Some(spare) = self.spare.take() {
+            self.merge(spare);
+        }
+    }
+
+    fn merge(&mut self, blocks: Range<u64>) {
         let head_end = blocks.start.next_multiple_of(HUGE_BLOCKS).min(blocks.end);
         let tail_start = align_down(blocks.end).max(head_end);
         for edge in [blocks.start..head_end, tail_start..blocks.end] {
@@ -97,7 +129,6 @@ impl<R: Runtime> FreeSet<R> {
         if head_end < tail_start {
             join(&mut self.whole, head_end..tail_start, 0..u64::MAX);
         }
-        true
     }
 
     fn give_fragment(&mut self, blocks: Range<u64>) {
@@ -114,6 +145,7 @@ impl<R: Runtime> FreeSet<R> {
             .iter()
             .chain(self.fragments.iter())
             .map(|&(start, end)| start..end)
+            .chain(self.spare.clone())
     }
 }
 

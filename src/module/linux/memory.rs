@@ -5,7 +5,7 @@
 use super::{bindings, errno::Result};
 use core::{
     marker::PhantomData,
-    mem::MaybeUninit,
+    mem::{self, ManuallyDrop, MaybeUninit},
     ops::{Deref, DerefMut},
     ptr,
     sync::atomic::{
@@ -61,12 +61,22 @@ pub(crate) fn is_plentiful() -> bool {
 }
 
 /// A growable array.
-pub(crate) struct Vec<T>(KVVec<T>);
+pub(crate) struct Vec<T>(ManuallyDrop<KVVec<T>>);
 
 impl<T> Default for Vec<T> {
     #[inline]
     fn default() -> Self {
-        Self(KVVec::new())
+        Self(ManuallyDrop::new(KVVec::new()))
+    }
+}
+
+impl<T> Drop for Vec<T> {
+    #[inline]
+    fn drop(&mut self) {
+        // `KVVec` calls the allocator even if it has nothing to free, as most on a hot path have.
+        if self.0.capacity() > 0 {
+            drop(mem::take(&mut *self.0));
+        }
     }
 }
 
@@ -133,14 +143,14 @@ impl<T> seam::Vector<T> for Vec<T> {
 
     #[inline]
     fn remove(&mut self, index: usize) -> T {
-        let (items, len, capacity) = core::mem::take(&mut self.0).into_raw_parts();
+        let (items, len, capacity) = mem::take(&mut *self.0).into_raw_parts();
         assert!(index < len);
         // SAFETY: `index` is in bounds. Its item is read once, the later ones close the gap, and
         // the array is rebuilt from its own parts, one shorter.
         unsafe {
             let item = items.add(index).read();
             ptr::copy(items.add(index + 1), items.add(index), len - index - 1);
-            self.0 = KVVec::from_raw_parts(items, len - 1, capacity);
+            *self.0 = KVVec::from_raw_parts(items, len - 1, capacity);
             item
         }
     }
