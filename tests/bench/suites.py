@@ -62,7 +62,7 @@ def targets(filebench):
 
     append = loads.micro({"": "-af -b 128 -u 0.3"})
     yield judged("128-byte append + fsync", append, TPFS, over_dax(8))
-    fillseq = databases.rocksdb_fill("fillseq", 4)
+    fillseq = databases.rocksdb_fill("fillseq", 6)
     yield judged("RocksDB fillseq, sync", fillseq, TPFS, over_logs(10), over_dax(3))
     for mode in SQLITE_MODES:
         yield judged(f"SQLite, {mode}", databases.sqlite_inserts(mode, 6), TPFS, over_dax(1.5))
