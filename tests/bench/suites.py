@@ -62,7 +62,7 @@ def targets(filebench):
 
     append = loads.micro({"": "-af -b 128 -u 0.3"})
     yield judged("128-byte append + fsync", append, TPFS, over_dax(8))
-    fillseq = databases.rocksdb_fill("fillseq", 6)
+    fillseq = databases.rocksdb_fill("fillseq", 9)
     yield judged("RocksDB fillseq, sync", fillseq, TPFS, over_logs(10), over_dax(3))
     for mode in SQLITE_MODES:
         yield judged(f"SQLite, {mode}", databases.sqlite_inserts(mode, 6), TPFS, over_dax(1.5))
@@ -78,7 +78,7 @@ def targets(filebench):
 
     if filebench:
         over_caches = Target(2, "the better dm cache", DM_CACHES)
-        yield judged("varmail", filebench.load("varmail", 4), TPFS, over_logs(5), over_caches)
+        yield judged("varmail", filebench.load("varmail", 6), TPFS, over_logs(5), over_caches)
         fileserver = filebench.load("fileserver", 3, nfiles=500)
         yield judged("fileserver", fileserver, TPFS_IN_PM, over_dax(1.3), NEAR_PM_ONLY)
         yield judged("webserver", filebench.load("webserver", 3), TPFS_IN_PM, over_dax(1))
