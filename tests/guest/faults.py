@@ -19,6 +19,7 @@ from lib import (
     fresh_volume,
     migrate,
     noise,
+    on_one_cpu,
     opened,
     run,
     run_each,
@@ -169,6 +170,7 @@ def a_full_journal_does_not_wait_for_a_slow_disk():
         expect_eq(path.read_bytes(), data, "contents")
 
 
+@on_one_cpu()
 def bad_pm_gives_eio_and_is_not_reused():
     with fresh_volume() as volume:
         (path := volume / "file").write_bytes(noise(3 * BLOCK))

@@ -23,6 +23,7 @@ from lib import (
     fresh_volume,
     migrate,
     noise,
+    on_one_cpu,
     opened,
     run,
     run_each,
@@ -155,9 +156,8 @@ def leases_and_locks():
             fcntl.flock(other, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
+@on_one_cpu()
 def file_handles():
-    # Each CPU has its own free inodes.
-    os.sched_setaffinity(0, [0])
     with fresh_volume() as volume, opened(volume.root, os.O_RDONLY) as root:
         (path := volume / "file").write_text("found")
         handle = ctypes.create_string_buffer(struct.pack("I", 128), 136)

@@ -46,6 +46,17 @@ def fails_with(name):
         raise AssertionError(f"it succeeded, rather than fail with {name}")
 
 
+@contextlib.contextmanager
+def on_one_cpu():
+    """Each CPU has its own free blocks and inodes, so only the one that freed them reuses them."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
 def wait_until(condition, what, meanwhile=lambda: time.sleep(0.1)):
     """The limit only ends a test that would hang. It judges no speed."""
     deadline = time.monotonic() + 180
