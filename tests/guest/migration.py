@@ -56,12 +56,15 @@ def utilization_threshold():
             return lambda: volume.read("utilization_threshold") == str(percent)
 
         expect_eq(volume.read("utilization_threshold"), "70", "the threshold with no traffic")
-        write_in_pieces(volume / "old", noise(8 * MIB))
+        # Several files, since a second mover passes over any that the first one holds.
+        old = [volume / f"old-{index}" for index in range(8)]
+        for path in old:
+            write_in_pieces(path, noise(MIB))
         wait_until(threshold_is(50), "writes have lowered the threshold")
         expect_eq(volume.count("utilization_triggers", *DEMOTED), 0, "activity below it")
 
         # Reads make room for more in PM.
-        wait_until(threshold_is(90), "reads have raised the threshold", reader(volume / "old"))
+        wait_until(threshold_is(90), "reads have raised the threshold", reader(*old))
         volume.tune(min_utilization=90)
         write_in_pieces(volume / "new", noise(10 * MIB, 1))
         time.sleep(2)
@@ -72,7 +75,8 @@ def utilization_threshold():
         wait_until(lambda: volume.count(*DEMOTED) > 0, "writes have started demotion", rewrite)
         settle(volume)
         assert volume.count("utilization_triggers") > 0
-        assert DISK in tiers(volume / "old") and tiers(volume / "new") == {PM}, "the coldest goes"
+        assert any(DISK in tiers(path) for path in old), "the coldest data goes"
+        expect_eq(tiers(volume / "new"), {PM}, "tiers of the newest file")
 
 
 def basic_and_group_migration():

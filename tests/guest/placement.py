@@ -57,7 +57,9 @@ def figure_2():
         expect_eq(placement(path), [(0, 24 * MIB, DISK), (24 * MIB, 8 * BLOCK, PM)], "placement")
 
         step("(d) the file goes cold while PM is over its threshold, and migrates")
+        # If the ballast moved too, it could take the place on disk that follows the file.
         (volume / "ballast").write_bytes(noise(3 * MIB))
+        run("tpfs", "pin", "--tier", PM, volume / "ballast")
         volume.tune(idle_seconds=0, max_utilization=1)
         wait_until(lambda: tiers(path) == {DISK}, "the appends have migrated")
         expect_eq(extents(path), [(0, 24 * MIB + 8 * BLOCK, DISK)], "extents")
