@@ -9,6 +9,7 @@
 # outside the guest, so a load must be found at that number or at the next.
 
 import ctypes
+import itertools
 import os
 import random
 import sqlite3
@@ -27,7 +28,8 @@ PATTERN = noise(512 * KIB)
 
 
 def value_of(number, size):
-    return (b"%12d" % number + PATTERN[number % 4099 :])[:size]
+    start = number % 4099
+    return b"%12d" % number + PATTERN[start : start + size - 12]
 
 
 class Table:
@@ -173,15 +175,18 @@ def verify(name):
     return load, counts[0]
 
 
-def carry_on(name, ready):
-    load, count = verify(name)
+def carry_on(name, progress, start):
+    """Write a byte to `progress` once verified, and another once under way."""
+    load, found = verify(name)
     with opened(OUTSIDE / name) as record:
-        os.pwrite(record, b"%12d" % count, 0)
-        os.write(ready, b"+")
-        while True:
-            load.apply(count)
-            count += 1
-            os.pwrite(record, b"%12d" % count, 0)
+        os.pwrite(record, b"%12d" % found, 0)
+        os.write(progress, b"+")
+        os.read(start, 1)
+        for number in itertools.count(found):
+            load.apply(number)
+            os.pwrite(record, b"%12d" % (number + 1), 0)
+            if number == found:
+                os.write(progress, b"+")
 
 
 def recover():
@@ -195,14 +200,18 @@ def recover():
 def cut():
     """Returning cuts the power, while the loads are still running."""
     recover()
+    start, starter = os.pipe()
     pipes = []
     for name in LOADS:
-        ready, writer = os.pipe()
+        progress, writer = os.pipe()
         if os.fork() == 0:
-            carry_on(name, writer)
+            carry_on(name, writer, start)
         os.close(writer)
-        pipes.append(ready)
-    assert all(os.read(ready, 1) for ready in pipes), "a load failed its check"
+        pipes.append(progress)
+    # A load that started early would take the CPU from those still being checked.
+    assert all(os.read(progress, 1) for progress in pipes), "a load failed its check"
+    os.write(starter, b"+" * len(LOADS))
+    assert all(os.read(progress, 1) for progress in pipes), "a load failed to start"
     time.sleep(random.uniform(0.2, 2))
     expect_eq(os.waitpid(-1, os.WNOHANG), (0, 0), "a load that has ended")
 
