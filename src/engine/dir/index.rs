@@ -183,6 +183,15 @@ impl<R: Runtime> Directory<R> {
         Ok(())
     }
 
+    /// Gives the entries the lowest cookies, in the same order.
+    pub(crate) fn renumber(&mut self) {
+        self.next_cookie = FIRST_COOKIE;
+        for entry in self.entries.iter_mut() {
+            entry.cookie = self.next_cookie;
+            self.next_cookie += 1;
+        }
+    }
+
     fn push(&mut self, entry: Entry<R>) {
         self.by_name.insert(entry.hash, self.entries.len() as u32);
         self.entries.push(entry);

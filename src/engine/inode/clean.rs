@@ -187,7 +187,7 @@ impl<P: Platform> Volume<P> {
         work(&mut meta)
     }
 
-    pub(super) fn compact(&self, inode: &Inode<P>, meta: &mut Meta<P>, inline: bool) -> Result {
+    pub(crate) fn compact(&self, inode: &Inode<P>, meta: &mut Meta<P>, inline: bool) -> Result {
         self.replace_log(inode, inline, |emit| inode.describe(meta, emit))?;
         self.stats.add(Counter::LogsCleaned, 1);
         if let Some(run) = meta.spill.take() {

@@ -326,6 +326,10 @@ impl<P: Platform> Meta<P> {
         self.directory.as_ref().ok_or(Error::NotDirectory)
     }
 
+    pub(crate) fn directory_mut(&mut self) -> Result<&mut Directory<P>> {
+        self.directory.as_mut().ok_or(Error::NotDirectory)
+    }
+
     pub(crate) fn spill(&self) -> Option<Run> {
         self.spill
     }

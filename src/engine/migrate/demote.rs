@@ -127,13 +127,14 @@ impl<P: Platform> Volume<P> {
                 Verdict::Busy => {
                     // Letting go of the file may have listed it again, ahead of all the others.
                     self.temperature.withdraw(list, ino);
-                    busy.push(ino);
+                    // A key that fell would be raised again, and that counts as progress.
+                    busy.push((key.max(now), ino));
                 }
             }
             P::relax();
         }
         busy.iter()
-            .for_each(|&ino| self.temperature.enlist(list, now, ino));
+            .for_each(|&(key, ino)| self.temperature.enlist(list, key, ino));
         // With two batches under way, the disk has one to write while the other is committed.
         if tier == 0 && batch.is_full() && self.is_pm_over_threshold() {
             self.host.recruit_mover();

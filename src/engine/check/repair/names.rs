@@ -92,7 +92,7 @@ impl<P: Platform> Volume<P> {
         kind: Kind,
         also: Option<Store>,
     ) -> Result {
-        let cookie = dir.state.meta.lock().directory()?.next_cookie()?;
+        let cookie = self.spare_cookie(dir)?;
         let time = self.host.now();
         let entry = Dirent {
             cookie,
@@ -101,6 +101,17 @@ impl<P: Platform> Volume<P> {
             name,
         };
         self.append(dir, &Record::Link { entry, time }, also)
+    }
+
+    /// The cookie for a new name. Only damage uses them all up, and then the names are renumbered.
+    fn spare_cookie(&self, dir: &Inode<P>) -> Result<u64> {
+        let meta = &mut *dir.state.meta.lock();
+        let directory = meta.directory_mut()?;
+        if directory.next_cookie().is_err() {
+            directory.renumber();
+            self.compact(dir, meta, false)?;
+        }
+        meta.directory()?.next_cookie()
     }
 }
 
