@@ -9,7 +9,7 @@ use crate::{
     rig::Rig,
     workload::catalogue,
 };
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use tpfs_engine::{
     format::{Kind, SECOND},
     Counter, Error, NewInode, Tunable,
@@ -192,4 +192,22 @@ fn a_move_yields_to_every_operation() {
             interrupt_a_move(trigger, op, true);
         }
     }
+}
+
+/// Rewritten data counts as younger than now, as does all data once the clock is set back.
+#[test]
+fn a_mover_rests_while_another_has_a_file_from_the_future() {
+    let mut rig = fixture(0, None);
+    rig.run(&[DEMOTE_ALL, Background(40), Create("c")]);
+    rig.run(&[Write("c", 0, 8 * BLOCK, Sync)]);
+    rig.volume.host().advance(-60 * SECOND);
+
+    let (volume, useful) = (rig.volume.clone(), Arc::new(OnceLock::new()));
+    let (file, answer) = (rig.inode("c").unwrap(), useful.clone());
+    rig.machine.state().faults.before_copy = Some(Box::new(move || {
+        let steps = (0..100).map(|_| volume.background_step());
+        answer.get_or_init(|| steps.filter(|&worked| worked).count());
+    }));
+    rig.volume.migrate(&file, 0, 1).unwrap();
+    assert!(matches!(useful.get(), Some(..10)), "{useful:?}");
 }
