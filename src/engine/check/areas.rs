@@ -5,8 +5,8 @@
 use super::{unless_out_of_memory, Problem, Report};
 use crate::{
     format::{
-        Field, JournalSuperblock, Layout, SuperHeader, Superblock, BLOCK_SIZE, CHECKSUM_OFFSET,
-        TRANSACTION_JOURNALS,
+        lead, Field, JournalSuperblock, Layout, SuperHeader, Superblock, BLOCK_SIZE,
+        CHECKSUM_OFFSET, TRANSACTION_JOURNALS,
     },
     seam::{Lock, Platform, Pm},
     Result, Volume,
@@ -40,8 +40,8 @@ impl<P: Platform> Volume<P> {
             })
         };
         // mkfs writes the last copy last, over zeros.
-        if good.sequence == 1 && block != 0 {
-            return Ok(agree(0..CHECKSUM_OFFSET + 8, true));
+        if good.sequence == 1 && block != 0 && agree(0..CHECKSUM_OFFSET + 8, true) {
+            return Ok(true);
         }
 
         let mut bytes = [0; SuperHeader::SIZE];
@@ -57,8 +57,8 @@ impl<P: Platform> Volume<P> {
             ..*good
         };
         Ok(bad == expected
-            && bad.sequence.abs_diff(good.sequence) <= 1
-            && bad.epoch.abs_diff(good.epoch) <= 1
+            && matches!(lead(bad.sequence, good.sequence), -1..=1)
+            && matches!(lead(bad.epoch, good.epoch), -1..=1)
             && (in_use || agree(SuperHeader::SIZE as u64..CHECKSUM_OFFSET, false)))
     }
 
@@ -101,5 +101,5 @@ impl<P: Platform> Volume<P> {
 
 /// A crash between the writes of the two copies leaves that.
 fn is_one_behind(copy: &SuperHeader, current: &SuperHeader) -> bool {
-    copy.salt == current.salt && copy.sequence + 1 == current.sequence
+    copy.salt == current.salt && lead(current.sequence, copy.sequence) == 1
 }

@@ -46,7 +46,7 @@ on_media! {
         40 => pub uuid: Uuid,
         /// The volume's name, padded with zeros.
         56 => pub label: [u8; 64],
-        /// Counts superblock writes. The valid copy with the higher count is current.
+        /// Counts superblock writes. The valid copy with the [`lead`] is current.
         120 => pub sequence: u64,
         /// The least epoch that a disk's label may have.
         128 => pub epoch: u64,
@@ -226,7 +226,9 @@ impl Superblock {
         // PM may have grown since mkfs, and only the first copy can say so.
         let last_block = first.map_or(pm.blocks(), |header| header.pm_blocks) - 1;
         let (block, header) = match (first, Self::check_copy::<R>(pm, last_block)) {
-            (Ok(first), Ok(last)) if last.salt == first.salt && last.sequence > first.sequence => {
+            (Ok(first), Ok(last))
+                if last.salt == first.salt && lead(last.sequence, first.sequence) > 0 =>
+            {
                 (last_block, last)
             }
             (Ok(first), _) => (0, first),
@@ -271,8 +273,7 @@ impl Superblock {
             return Err(Refusal::Incompatible(header.incompat & !KNOWN_INCOMPAT));
         }
         let possible = u64::from(header.block_size) == BLOCK_SIZE
-            && Layout::new(header.pm_blocks, header.journal_blocks).is_some()
-            && header.sequence.max(header.epoch) < u64::MAX / 2;
+            && Layout::new(header.pm_blocks, header.journal_blocks).is_some();
         if !possible {
             return Err(Refusal::DamagedSuperblock);
         }
@@ -302,7 +303,7 @@ impl Superblock {
             Ok(first) if first.sequence == self.header.sequence => [last_block, 0],
             _ => [0, last_block],
         };
-        self.header.sequence += 1;
+        self.header.sequence = self.header.sequence.wrapping_add(1);
         pm.fence(Fence::BeforeSuperblock);
         for block in order {
             self.write_copy::<R>(pm, block * BLOCK_SIZE);
@@ -366,9 +367,9 @@ impl Superblock {
             .find(|(_, member)| member.uuid == label.member)
             .ok_or(Refusal::Removed)?;
         // Labels advance before the superblock, so a crash can leave them one ahead.
-        match label.epoch.checked_sub(self.header.epoch) {
-            None => Err(Refusal::StaleDisk),
-            Some(2..) => Err(Refusal::StalePm),
+        match lead(label.epoch, self.header.epoch) {
+            ..0 => Err(Refusal::StaleDisk),
+            2.. => Err(Refusal::StalePm),
             _ if blocks < member.blocks => Err(Refusal::Shrunk {
                 expected: member.blocks,
                 found: blocks,
@@ -376,6 +377,11 @@ impl Superblock {
             _ => Ok(device),
         }
     }
+}
+
+/// How far a sequence or an epoch is ahead of another. Both wrap, so no value is a volume's last.
+pub fn lead(count: u64, other: u64) -> i64 {
+    count.wrapping_sub(other) as i64
 }
 
 fn member_offset(base: u64, device: Device) -> u64 {

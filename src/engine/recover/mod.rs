@@ -120,9 +120,10 @@ impl<P: Platform> Volume<P> {
 
     /// Gives every disk the next epoch, so that a copy of one made before now shows as stale.
     pub(crate) fn advance_epoch(&self, superblock: &mut Superblock) -> Result {
-        superblock.header.epoch += 1;
+        let epoch = superblock.header.epoch;
+        superblock.header.epoch = epoch.wrapping_add(1);
         let written = self.write_labels(superblock, self.space.disks());
-        written.inspect_err(|_| superblock.header.epoch -= 1)
+        written.inspect_err(|_| superblock.header.epoch = epoch)
     }
 
     pub(crate) fn write_labels(&self, superblock: &Superblock, devices: DeviceSet) -> Result {

@@ -8,8 +8,8 @@ use crate::{
     explore::fixture,
     model::Model,
     op::{How, Op::*},
-    rig::{Rig, Shape},
-    world::{switch_thread, Machine, Platform, Site},
+    rig::{recover, Rig, Shape},
+    world::{switch_thread, Images, Machine, Platform, Site},
     Explorer,
 };
 use fastrand::Rng;
@@ -88,4 +88,44 @@ pub(super) fn crash_mkfs(dropped: Option<Site>) -> BTreeSet<Site> {
 #[test]
 fn mkfs_leaves_a_whole_volume_or_none() {
     assert!(!crash_mkfs(None).is_empty());
+}
+
+/// A volume with `count` added to its sequence and its epoch.
+fn aged(images: Images, count: u64) -> Images {
+    let machine = Machine::new(images);
+    let mut superblock = Superblock::read::<Platform>(&machine).unwrap();
+    superblock.header.epoch += count;
+    superblock.header.sequence += count;
+    superblock.header.snapshot = 0;
+    superblock.write::<Platform>(&machine);
+    let mut images = machine.state().current.clone();
+    for (device, member) in superblock.disks() {
+        let label = superblock.label_for(&member).encode::<Platform>();
+        images.0[device.index()].write(0, &label);
+    }
+    images
+}
+
+/// The first mounts after mkfs, and those in which the sequence and the epoch pass 2^63 and 2^64.
+#[test]
+fn mounts_survive_a_crash_at_any_age() {
+    let empty = Rig::new(Shape::TINY, 1).model;
+    let new = Machine::new(Shape::TINY.blank());
+    Shape::TINY.format(&new, 1).unwrap();
+    let new = new.state().current.clone();
+    let old = [u64::MAX / 2 - 4, u64::MAX - 4].map(|count| aged(new.clone(), count));
+    for images in [new].into_iter().chain(old) {
+        let machine = Machine::new(images);
+        machine.record();
+        for seed in 0..4 {
+            let volume = recover(&machine, seed).unwrap();
+            volume.start_writing().unwrap();
+            volume.stop_writing();
+        }
+        for point in machine.take_crash_points() {
+            for images in point.states(&mut Rng::with_seed(0), 8) {
+                judge(images, &[&empty], false);
+            }
+        }
+    }
 }

@@ -143,7 +143,7 @@ fn presumed_label(disk: &Medium, superblock: &Superblock) -> Result<DiskLabel, R
         [
             it,
             DiskLabel {
-                epoch: it.epoch + 1,
+                epoch: it.epoch.wrapping_add(1),
                 ..it
             },
         ]
