@@ -15,7 +15,7 @@ use crate::{
         SLOTS_PER_PAGE, SLOT_BYTES, SLOT_SIZE,
     },
     log::NEAR_MISS_BITS,
-    seam::{Disks, Once, Platform, Pm, Vector},
+    seam::{Disks, Once, Platform, Vector},
     Result, Volume,
 };
 
@@ -194,13 +194,13 @@ impl<'a, P: Platform> Digger<'a, P> {
     /// Reads the record that starts in the first of `slots`, and returns its frame word.
     fn read_record(&self, slots: &[u64], key: LogKey, payload: &mut P::Vec<u8>) -> Result<u32> {
         let (mut head, mut slot) = ([0; SLOT_BYTES], [0; SLOT_BYTES]);
-        self.volume.pm.read(slots[0], &mut head)?;
+        self.volume.read_metadata(slots[0], &mut head)?;
         let frame = u32::get(&head[HEAD_FRAME..]);
         let (_, len) = unframe(frame)?;
         payload.truncate(0);
         payload.try_extend(&head[HEAD_PAYLOAD..])?;
         for &offset in slots.iter().take(slots_for(len) as usize).skip(1) {
-            self.volume.pm.read(offset, &mut slot)?;
+            self.volume.read_metadata(offset, &mut slot)?;
             payload.try_extend(&slot[CONTINUATION_PAYLOAD..])?;
         }
         payload.truncate(len);
@@ -251,8 +251,7 @@ impl<'a, P: Platform> Digger<'a, P> {
     fn header(&self, page: u64) -> Option<PageHeader> {
         let mut bytes = [0; PAGE_HEADER_SIZE];
         self.volume
-            .pm
-            .read(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &mut bytes)
+            .read_metadata(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &mut bytes)
             .ok()?;
         PageHeader::decode::<P>(&bytes, page, self.volume.salt).ok()
     }

@@ -10,7 +10,7 @@ use crate::{
         unseal, Identity, Ino, InodePlace, InodeState, Layout, Run, BLOCKS_PER_MAP_WORD,
         IDENTITY_SIZE, INODES_PER_PAGE,
     },
-    seam::{Lock, Platform, Pm, Vector},
+    seam::{Lock, Platform, Vector},
     Inode, Result, Volume,
 };
 
@@ -107,7 +107,7 @@ impl<P: Platform> Volume<P> {
 
     pub(super) fn read_identity(&self, place: InodePlace) -> Result<Identity> {
         let mut bytes = [0; IDENTITY_SIZE];
-        self.pm.read(place.identity(), &mut bytes)?;
+        self.read_metadata(place.identity(), &mut bytes)?;
         Identity::decode::<P>(&bytes, place.ino(), self.salt)
     }
 

@@ -135,7 +135,7 @@ impl<P: Platform> Volume<P> {
     /// Builds an inode from its log.
     pub(crate) fn replay(&self, ino: Ino, life: InodeState) -> Result<Inode<P>> {
         let mut bytes = [0; IDENTITY_SIZE];
-        self.pm.read(InodePlace::of(ino).identity(), &mut bytes)?;
+        self.read_metadata(InodePlace::of(ino).identity(), &mut bytes)?;
         let identity = Identity::decode::<P>(&bytes, ino, self.salt)?;
         let state = State::<P>::new(identity, life, self.host.random());
         let log = {

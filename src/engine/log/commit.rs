@@ -32,6 +32,16 @@ impl<P: Platform> Transactions<P> {
             unfinished: AtomicBool::new(false),
         })
     }
+
+    /// Makes the interrupted stores in a copy of the PM at `offset`. Forged ones may be anywhere.
+    fn overlay(&self, offset: u64, bytes: &mut [u8]) {
+        for store in self.interrupted.iter() {
+            let at = store.offset.wrapping_sub(offset) as usize;
+            if let Some(word) = bytes.get_mut(at..).and_then(<[u8]>::first_chunk_mut) {
+                *word = store.word.to_le_bytes();
+            }
+        }
+    }
 }
 
 impl<P: Platform> Volume<P> {
@@ -118,20 +128,21 @@ impl<P: Platform> Volume<P> {
         }
     }
 
-    /// Reads a word of metadata as it stands once interrupted transactions are complete.
-    pub(crate) fn read_word(&self, offset: u64) -> Result<u64> {
-        if self.transactions.unfinished.load(Acquire) {
-            if let Some(store) = self
-                .transactions
-                .interrupted
-                .iter()
-                .find(|it| it.offset == offset)
-            {
-                return Ok(store.word);
-            }
+    /// Reads whole words of metadata, as they stand once interrupted transactions are complete.
+    #[inline]
+    pub(crate) fn read_metadata(&self, offset: u64, bytes: &mut [u8]) -> Result {
+        // First, because a remount may finish them in the meantime.
+        let unfinished = self.transactions.unfinished.load(Acquire);
+        self.pm.read(offset, bytes)?;
+        if unfinished {
+            self.transactions.overlay(offset, bytes);
         }
+        Ok(())
+    }
+
+    pub(crate) fn read_word(&self, offset: u64) -> Result<u64> {
         let mut bytes = [0; 8];
-        self.pm.read(offset, &mut bytes)?;
+        self.read_metadata(offset, &mut bytes)?;
         Ok(u64::from_le_bytes(bytes))
     }
 

@@ -9,7 +9,7 @@ use crate::{
         BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD,
         INLINE_SLOTS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
     },
-    seam::{Platform, Pm, Vector},
+    seam::{Platform, Vector},
     Damage, Result, Volume,
 };
 
@@ -83,8 +83,7 @@ impl<'a, P: Platform> Reader<'a, P> {
         }
         let mut bytes = [0; PAGE_HEADER_SIZE];
         self.volume
-            .pm
-            .read(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &mut bytes)?;
+            .read_metadata(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &mut bytes)?;
         PageHeader::decode::<P>(&bytes, page, self.volume.salt)
     }
 
@@ -134,7 +133,7 @@ impl<'a, P: Platform> Reader<'a, P> {
 
     fn read_record(&mut self, offset: u64, seed: u32) -> Result<u8> {
         let mut head = [0; SLOT_BYTES];
-        self.volume.pm.read(offset, &mut head)?;
+        self.volume.read_metadata(offset, &mut head)?;
         let (record_type, len) = unframe(u32::get(&head[HEAD_FRAME..]))?;
         self.payload.truncate(0);
         self.payload.try_reserve(len + SLOT_BYTES)?;
@@ -142,7 +141,7 @@ impl<'a, P: Platform> Reader<'a, P> {
         for _ in 1..slots_for(len) {
             let mut slot = [0; SLOT_BYTES];
             let offset = self.next_slot()?.ok_or(Damage::Checksum)?;
-            self.volume.pm.read(offset, &mut slot)?;
+            self.volume.read_metadata(offset, &mut slot)?;
             self.payload.extend(&slot[CONTINUATION_PAYLOAD..]);
         }
         self.payload.truncate(len);

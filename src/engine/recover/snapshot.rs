@@ -95,7 +95,7 @@ impl<P: Platform> Volume<P> {
             if !self.layout.data.contains(&page) {
                 return Err(Damage::Snapshot.into());
             }
-            self.pm.read(page * BLOCK_SIZE, &mut bytes)?;
+            self.read_metadata(page * BLOCK_SIZE, &mut bytes)?;
             let header = SnapshotHeader::decode(&Field::get(&bytes));
             let used = bytes
                 .get(..page_len(header.items as usize))

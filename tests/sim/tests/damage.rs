@@ -1,11 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The fuzzers' targets, on seeded inputs and on those with which a fuzzer has found a fault.
+//! Forged metadata: the fuzzers' targets, on seeded inputs and on those with which a fuzzer has
+//! found a fault, and forged transactions.
 
-use super::Context;
-use crate::fuzz;
+use super::{Context, BLOCK};
+use crate::{
+    explore::fixture,
+    fuzz,
+    world::{media, Images, Machine, Platform, Volume},
+};
 use fastrand::Rng;
 use std::{fs, path::Path};
+use tpfs_engine::{
+    check::Problem,
+    format::{commit_payload, seal, Layout, Store, Superblock, TRANSACTION_STORES},
+};
 
 fn run(name: &str, target: fn(&[u8])) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fuzz/regressions");
@@ -39,4 +48,48 @@ fn replay_survives_forged_logs() {
 #[test]
 fn fsck_repairs_forged_metadata() {
     run("fsck", fuzz::fsck);
+}
+
+/// What a check finds, and the words of PM that it reads.
+fn check(images: Images) -> (Vec<Problem>, Vec<u64>) {
+    let machine = Machine::new(images);
+    machine.state().reads = Some(Default::default());
+    let superblock = Superblock::read::<Platform>(&machine).unwrap();
+    let mut volume = Volume::new(media(&machine, 0), &superblock).unwrap();
+    let problems = volume.check(&mut ()).unwrap().problems().to_vec();
+    let reads = machine.state().reads.take().unwrap();
+    let in_pm = reads.into_iter().filter(|&(device, _)| device == 0);
+    (problems, in_pm.map(|(_, offset)| offset).collect())
+}
+
+/// Otherwise a volume could pass its check, and then be damaged by its next mount.
+#[test]
+fn an_interrupted_transaction_is_judged_as_finished_wherever_it_stores() {
+    let rig = fixture(0, None);
+    let sound = rig.machine.state().current.clone();
+    let header = Superblock::read::<Platform>(&rig.machine).unwrap().header;
+    let layout = Layout::new(header.pm_blocks, header.journal_blocks).unwrap();
+    let (mut offsets, mut damaging) = (check(sound.clone()).1, 0);
+    offsets.retain(|offset| layout.data.contains(&(offset / BLOCK)));
+
+    for offset in offsets {
+        let mut bytes = [0; 8];
+        sound.0[0].read(offset, &mut bytes);
+        let old = u64::from_le_bytes(bytes);
+        // Of two stores to one word, the second counts.
+        let stores = [old, old ^ 1].map(|word| Store { offset, word });
+        let mut finished = sound.clone();
+        finished.0[0].write(offset, &stores[1].word.to_le_bytes());
+
+        let (mut interrupted, journal) = (sound.clone(), Layout::transaction_offset(0));
+        let commit = seal(journal, commit_payload::<Platform>(&stores, header.salt));
+        let body = stores.map(|store| store.encode());
+        interrupted.0[0].write(journal, &commit.to_le_bytes());
+        interrupted.0[0].write(journal + TRANSACTION_STORES, body.as_flattened());
+
+        let expected = check(finished).0;
+        damaging += usize::from(!expected.is_empty());
+        assert_eq!(check(interrupted).0, expected, "a store at {offset}");
+    }
+    assert!(damaging > 100);
 }
