@@ -34,6 +34,8 @@ pub(crate) const PAGE_RECORD_SLOTS: u64 = SLOTS_PER_PAGE - 1;
 struct Chain<P: Platform> {
     epoch: Epoch,
     starts_inline: bool,
+    /// Whether it was read from PM. Damage may then have cut off pages that still hold its marks.
+    replayed: bool,
     pages: P::Vec<u64>,
 }
 
@@ -77,6 +79,7 @@ impl<P: Platform> Log<P> {
             Chain {
                 epoch,
                 starts_inline,
+                replayed: false,
                 pages: Default::default(),
             },
             tail,
@@ -205,7 +208,7 @@ impl<P: Platform> Log<P> {
         ))
     }
 
-    /// Adds `count` pages, durably. They need no zeroing: no old word in them is a valid mark.
+    /// Adds `count` pages, durably. In a fresh epoch, no old word in them is a valid mark.
     fn extend(
         &self,
         volume: &Volume<P>,
@@ -232,6 +235,10 @@ impl<P: Platform> Log<P> {
         }
         let link = |offset: u64, page: u64| volume.pm.write_word(offset, seal(offset, page));
         for (position, &page) in chain.pages.iter().enumerate().skip(first) {
+            if chain.replayed {
+                let len = (PAGE_RECORD_SLOTS * SLOT_SIZE) as usize;
+                volume.pm.zero(page * BLOCK_SIZE + SLOT_SIZE, len);
+            }
             let header = PageHeader {
                 ino: self.ino,
                 epoch: chain.epoch,

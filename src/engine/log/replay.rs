@@ -59,6 +59,7 @@ impl<'a, P: Platform> Reader<'a, P> {
             chain: Chain {
                 epoch: Epoch::from_bits(0),
                 starts_inline: matches!(head, LogHead::Inline(_)),
+                replayed: true,
                 pages: Default::default(),
             },
             offset: place.slots(),

@@ -90,8 +90,8 @@ impl Subject {
         // Of a run of zeros, such as the empty part of the device table, the start is enough.
         let is_of_interest = |&(device, offset): &Place| {
             let mut near = (offset.saturating_sub(SLOT_SIZE)..=offset).step_by(8);
-            word(&images, (device, offset)) != word(&blank, (device, offset))
-                && near.any(|offset| word(&images, (device, offset)) != 0)
+            images.word(device, offset) != blank.word(device, offset)
+                && near.any(|offset| images.word(device, offset) != 0)
         };
         let reads = machine.state().reads.take().unwrap();
         let (mut fixed, logs): (Vec<_>, _) =
@@ -122,8 +122,9 @@ pub fn damaged(input: &[u8], area: Area) -> Images {
 
     let mut images = images.clone();
     for edit in edits.chunks_exact(EDIT_LEN) {
-        let (target @ (device, offset), argument) = (place(edit), u64::get(&edit[3..]));
-        let (old, other) = (word(&images, target), word(&images, place(&edit[3..])));
+        let ((device, offset), source) = (place(edit), place(&edit[3..]));
+        let (old, other) = (images.word(device, offset), images.word(source.0, source.1));
+        let argument = u64::get(&edit[3..]);
         let (kind, shift) = (edit[2] % 8, edit[2] / 8 % 8 * 8);
         let new = match kind {
             0 => argument,
@@ -144,10 +145,4 @@ pub fn damaged(input: &[u8], area: Area) -> Images {
         images.0[device].write(offset, &new.to_le_bytes());
     }
     images
-}
-
-fn word(images: &Images, (device, offset): Place) -> u64 {
-    let mut bytes = [0; 8];
-    images.0[device].read(offset, &mut bytes);
-    u64::from_le_bytes(bytes)
 }

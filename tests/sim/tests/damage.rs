@@ -1,19 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Forged metadata: the fuzzers' targets, on seeded inputs and on those with which a fuzzer has
-//! found a fault, and forged transactions.
+//! Damage that no checksum shows: the fuzzers' targets, on seeded inputs and on those with which a
+//! fuzzer has found a fault, and cases that random changes seldom reach.
 
 use super::{Context, BLOCK};
 use crate::{
     explore::fixture,
     fuzz,
+    op::Op::Create,
+    rig::{recover, Rig, Shape},
     world::{media, Images, Machine, Platform, Volume},
 };
 use fastrand::Rng;
 use std::{fs, path::Path};
 use tpfs_engine::{
     check::Problem,
-    format::{commit_payload, seal, Layout, Store, Superblock, TRANSACTION_STORES},
+    format::{
+        commit_payload, seal, unseal, InodePlace, Layout, Store, Superblock, END_OF_LOG,
+        TRANSACTION_STORES,
+    },
+    AttrChange,
 };
 
 fn run(name: &str, target: fn(&[u8])) {
@@ -73,9 +79,7 @@ fn an_interrupted_transaction_is_judged_as_finished_wherever_it_stores() {
     offsets.retain(|offset| layout.data.contains(&(offset / BLOCK)));
 
     for offset in offsets {
-        let mut bytes = [0; 8];
-        sound.0[0].read(offset, &mut bytes);
-        let old = u64::from_le_bytes(bytes);
+        let old = sound.word(0, offset);
         // Of two stores to one word, the second counts.
         let stores = [old, old ^ 1].map(|word| Store { offset, word });
         let mut finished = sound.clone();
@@ -92,4 +96,32 @@ fn an_interrupted_transaction_is_judged_as_finished_wherever_it_stores() {
         assert_eq!(check(interrupted).0, expected, "a store at {offset}");
     }
     assert!(damaging > 100);
+}
+
+/// A lost store can cut a log short. The page that falls off is free, but still holds its marks.
+#[test]
+fn a_log_that_gets_a_lost_page_back_does_not_get_its_records() {
+    let mut rig = Rig::new(Shape::TINY, 0);
+    rig.run(&[Create("a")]);
+    let ino = rig.inode("a").unwrap().ino();
+    let chmod = |volume: &Volume, mode| {
+        let attrs = AttrChange {
+            mode: Some(mode),
+            ..Default::default()
+        };
+        volume.set_attr(&volume.load(ino).unwrap(), &attrs).unwrap();
+    };
+    let link = InodePlace::of(ino).next();
+    let first_page = |machine: &Machine| unseal(link, machine.state().current.word(0, link));
+    (0..20).for_each(|_| chmod(&rig.volume, 0o777));
+
+    let mut images = rig.machine.state().current.clone();
+    images.0[0].write(link, &seal(link, END_OF_LOG).to_le_bytes());
+    let machine = Machine::new(images);
+    let volume = recover(&machine, 1).unwrap();
+    volume.start_writing().unwrap();
+    chmod(&volume, 0o600);
+
+    assert_eq!(first_page(&machine), first_page(&rig.machine));
+    assert_eq!(volume.load(ino).unwrap().attr().mode, 0o600);
 }

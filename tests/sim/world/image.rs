@@ -81,6 +81,13 @@ impl Image {
 pub struct Images(pub Vec<Image>);
 
 impl Images {
+    /// The word at `offset` on the device with this index.
+    pub fn word(&self, device: usize, offset: u64) -> u64 {
+        let mut bytes = [0; 8];
+        self.0[device].read(offset, &mut bytes);
+        u64::from_le_bytes(bytes)
+    }
+
     /// Devices of these sizes in blocks, full of bytes that are not zero.
     pub fn garbage(sizes: impl IntoIterator<Item = u64>) -> Self {
         let image = |blocks| Image(vec![GARBAGE.clone(); blocks as usize / CHUNK_BLOCKS]);
