@@ -32,6 +32,14 @@ impl Shape {
         disks: &[(512, 1), (512, 2)],
     };
 
+    /// The smallest PM, alone.
+    #[cfg(test)]
+    pub const PM_ONLY: Self = Self {
+        pm: 512,
+        journal: 0,
+        disks: &[],
+    };
+
     /// Its devices before mkfs, and a spare disk.
     pub fn blank(self) -> Images {
         let disks = self.disks.iter().map(|disk| disk.0);

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Blocks that something says are its own. They lie within their device.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Claim {
     pub(super) run: Run,
     pub(super) owner: Owner,

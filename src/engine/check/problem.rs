@@ -56,6 +56,15 @@ pub enum Problem {
         /// The other.
         loser: Owner,
     },
+    /// An extent that is in doubt leaves no PM to repair with. Only a repair finds this.
+    Hoard {
+        /// The file.
+        ino: Ino,
+        /// The extent's first file block.
+        start: u64,
+        /// Its length.
+        len: u64,
+    },
     /// The root is not a directory in use.
     Root,
     /// An inode awaits deletion, though it has a name or holds some.
@@ -154,7 +163,7 @@ impl Problem {
         match *self {
             Self::State { evident, .. } => evident.is_none(),
             Self::Inode { loss, .. } => loss != Loss::Nothing,
-            Self::Shared { .. } | Self::Root | Self::Name { .. } => true,
+            Self::Shared { .. } | Self::Hoard { .. } | Self::Root | Self::Name { .. } => true,
             _ => false,
         }
     }
@@ -173,6 +182,7 @@ impl Problem {
                 Loss::All => "lost, with nothing to salvage",
             },
             Self::Shared { .. } => "separated, but either may have lost data there",
+            Self::Hoard { .. } => "made a hole, so their data is lost",
             Self::Root => "replaced by an empty one",
             Self::WantedOrphan(_) => "kept",
             Self::Name { .. } => "the name is lost",
@@ -219,6 +229,13 @@ impl fmt::Display for Problem {
                     run.addr.device().index()
                 )?;
                 write!(f, " belong to both {keeper} and {loser}")
+            }
+            Self::Hoard { ino, start, len } => {
+                let last = start + len - 1;
+                write!(
+                    f,
+                    "inode {ino}: its blocks {start}-{last} take PM's reserve"
+                )
             }
             Self::Root => write!(f, "the root directory is missing"),
             Self::WantedOrphan(ino) => write!(f, "inode {ino} awaits deletion but is in use"),

@@ -84,6 +84,11 @@ impl<P: Platform> Report<P> {
         self.problems.iter().all(Problem::is_harmless)
     }
 
+    /// Whether an inode is in use and loads.
+    pub(super) fn is_whole(&self, ino: Ino) -> bool {
+        self.node(ino).is_some_and(|it| it.whole)
+    }
+
     /// How many inodes are in use.
     pub fn inodes(&self) -> u64 {
         self.nodes.len() as u64
@@ -108,6 +113,7 @@ impl<P: Platform> Report<P> {
             }
             Problem::State { ino, .. }
             | Problem::Inode { ino, .. }
+            | Problem::Hoard { ino, .. }
             | Problem::WantedOrphan(ino)
             | Problem::LinkCount { ino, .. }
             | Problem::Parent { ino, .. } => [Some(ino), None],

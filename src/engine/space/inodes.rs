@@ -118,10 +118,15 @@ impl<P: Platform> Volume<P> {
             } else if let Some(ino) = (0..P::cpus()).find_map(|pool| self.inodes.take(pool)) {
                 return Ok(ino);
             } else {
-                let page = self.allocate_pm(Request::PAGE, Priority::Metadata)?;
-                self.add_inode_page(page.addr.block())?;
+                self.grow_inode_table(Priority::Metadata)?;
             }
         }
+    }
+
+    /// Adds a page of free inodes, from wherever PM has one.
+    pub(crate) fn grow_inode_table(&self, priority: Priority) -> Result {
+        let page = self.allocate_pm(Request::PAGE, priority)?;
+        self.add_inode_page(page.addr.block())
     }
 
     fn add_inode_page(&self, page: u64) -> Result {

@@ -11,12 +11,6 @@ use crate::{
 };
 use tpfs_engine::{Error, MoverState};
 
-const PM_ONLY: Shape = Shape {
-    pm: 512,
-    journal: 0,
-    disks: &[],
-};
-
 impl Rig {
     /// Applies the operations that `make` gives for 0, 1, 2... until one finds no space. Returns
     /// the number for which it did.
@@ -70,7 +64,7 @@ fn a_write_finds_no_space_only_when_no_disk_has_any() {
 
 #[test]
 fn pm_full_of_data() {
-    let mut rig = Rig::new(PM_ONLY, 0);
+    let mut rig = Rig::new(Shape::PM_ONLY, 0);
     rig.run(&[Create("a")]);
     rig.fill(|_| [Append("a", BLOCK, Sync)]);
     assert!(rig.used(0) > 470);
@@ -89,7 +83,7 @@ fn pm_full_of_data() {
 
 #[test]
 fn pm_full_of_metadata() {
-    for shape in [PM_ONLY, Shape::TINY] {
+    for shape in [Shape::PM_ONLY, Shape::TINY] {
         let mut rig = Rig::new(shape, 0);
         let files = rig.fill(|index| [Create(file(index))]);
         assert!(files > 4000, "only {files} files fit");
@@ -174,7 +168,7 @@ fn writeback_needs_no_space_that_write_did_not_find() {
 
 #[test]
 fn a_full_volume_survives_a_crash() {
-    let mut rig = Rig::new(PM_ONLY, 0);
+    let mut rig = Rig::new(Shape::PM_ONLY, 0);
     rig.run(&[Create("a"), Create("b"), Append("b", 9000, Sync)]);
     rig.fill(|_| [Append("a", BLOCK, Sync)]);
     rig.machine.record();

@@ -1,30 +1,44 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Crashes during a repair.
+//! Repairs that are interrupted, or short of PM.
 
-use super::BLOCK;
+use super::{numbered, BLOCK};
 use crate::{
     explore::fixture,
-    observe::contents,
+    observe::{contents, observe},
     op::{How::*, Op::*},
-    rig::{fsck, recover},
+    rig::{fsck, recover, Rig, Shape},
     world::{media, Images, Machine, Platform, Site, Volume},
 };
 use fastrand::Rng;
 use std::collections::BTreeSet;
 use tpfs_engine::{
-    check::Consent,
+    check::{Consent, Observer, Problem, Report},
     format::{seal, Ino, InodePlace, InodeState, Layout, Superblock},
+    Error, Result,
 };
 
+/// The problems that a repair has told of.
+#[derive(Default)]
+struct Told(Vec<Problem>);
+
+impl Observer<Platform> for Told {
+    fn repairing(&mut self, _: &Report<Platform>, problem: &Problem) {
+        self.0.push(*problem);
+    }
+}
+
 fn repair(machine: &Machine) {
+    try_repair(machine, Consent::Anything).unwrap();
+}
+
+fn try_repair(machine: &Machine, consent: Consent) -> Result<Vec<Problem>> {
     let superblock = Superblock::read::<Platform>(machine).unwrap();
     let seed = machine.state().current.digest();
     let mut volume = Volume::new(media(machine, seed), &superblock).unwrap();
-    assert!(volume
-        .repair(Consent::Anything, &mut ())
-        .unwrap()
-        .is_sound());
+    let mut told = Told::default();
+    assert!(volume.repair(consent, &mut told)?.is_sound());
+    Ok(told.0)
 }
 
 /// Two kinds of damage to a volume, and the files that the second concerns.
@@ -79,4 +93,70 @@ pub(super) fn crash_repair(dropped: Option<Site>) -> BTreeSet<Site> {
 #[test]
 fn a_repair_can_be_interrupted() {
     assert!(!crash_repair(None).is_empty());
+}
+
+/// The devices of `rig`, with another word at `offset` in PM.
+fn with_word(rig: &Rig, offset: u64, change: impl FnOnce(u64) -> u64) -> Machine {
+    let mut images = rig.machine.state().current.clone();
+    let word = change(images.word(0, offset));
+    images.0[0].write(offset, &word.to_le_bytes());
+    Machine::new(images)
+}
+
+/// A volume with no room in PM for a copy of a long log, and the offset of that log's head.
+fn full_beside_a_long_log(shape: Shape) -> (Rig, u64) {
+    let mut rig = Rig::new(shape, 0);
+    rig.run(&[Create("a"), Create("b")]);
+    (0..60).for_each(|index| rig.run(&[Xattr("b", numbered("user.", index), Some(3300))]));
+    let pm = rig.volume.device_usage().next().unwrap().total_blocks;
+    while pm - rig.used(0) > 45 {
+        rig.run(&[Append("a", BLOCK, Sync)]);
+    }
+    let head = InodePlace::of(rig.inode("b").unwrap().ino()).head();
+    (rig, head)
+}
+
+fn assert_holds_all_of(machine: &Machine, rig: &Rig) {
+    let volume = recover(machine, 0).unwrap();
+    assert_eq!(rig.model.admits(&observe(&volume, None), false), Ok(()));
+}
+
+#[test]
+fn a_repair_moves_data_to_the_disks_to_make_room() {
+    let (rig, head) = full_beside_a_long_log(Shape::TINY);
+    let machine = with_word(&rig, head, |word| word ^ 1);
+    try_repair(&machine, Consent::Lossless).unwrap();
+    assert_holds_all_of(&machine, &rig);
+    let disk = recover(&machine, 0).unwrap().device_usage().nth(1).unwrap();
+    assert!(disk.used_blocks > rig.used(1));
+}
+
+#[test]
+fn a_repair_that_can_make_no_room_says_so_and_loses_nothing() {
+    let (rig, head) = full_beside_a_long_log(Shape::PM_ONLY);
+    let machine = with_word(&rig, head, |word| word ^ 1);
+    assert_eq!(try_repair(&machine, Consent::Anything), Err(Error::PmFull));
+    let undamaged = machine.state().current.word(0, head) ^ 1;
+    machine.state().current.0[0].write(head, &undamaged.to_le_bytes());
+    assert_holds_all_of(&machine, &rig);
+}
+
+#[test]
+fn lost_and_found_can_be_made_when_no_other_inode_can() {
+    let mut rig = Rig::new(Shape::PM_ONLY, 0);
+    rig.run(&[Create("a"), Tmpfile]);
+    for path in (0..40).map(|index| numbered("f", index)) {
+        rig.run(&[Create(path), Append(path, 8 * BLOCK, Sync)]);
+    }
+    while rig.apply(Append("a", BLOCK, Sync)).is_ok() {}
+    (40..).find(|index| rig.apply(Create(numbered("f", index))).is_err());
+    // These cut extents up and free nothing, so the logs grow into the reserve.
+    let mut punches = (0..160).map(|at| Punch(numbered("f", at / 4), at % 4 * 2 * BLOCK + 5, 5));
+    assert!(punches.any(|op| rig.apply(op).is_err()));
+
+    let ino = rig.open.as_ref().unwrap().ino();
+    let state = InodePlace::of(ino).state();
+    let machine = with_word(&rig, state, |_| seal(state, InodeState::Live as u64));
+    let told = try_repair(&machine, Consent::Lossless);
+    assert_eq!(told, Ok(vec![Problem::Unreachable(ino)]));
 }

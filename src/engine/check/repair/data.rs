@@ -126,7 +126,7 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
-    fn map(&self, inode: &Inode<P>, extent: Extent) -> Result {
+    pub(super) fn map(&self, inode: &Inode<P>, extent: Extent) -> Result {
         let record = Record::Map {
             extents: &[extent],
             size: Size::AtLeast(0),
@@ -137,7 +137,7 @@ impl<P: Platform> Volume<P> {
 
     /// Copies what the file reads as in the first few of `blocks`, and returns the copy's extent.
     /// That is a hole if they read as zeros, or if there is no room anywhere.
-    fn copy_start_of(&self, file: &File<P>, blocks: Range<u64>) -> Result<Extent> {
+    pub(super) fn copy_start_of(&self, file: &File<P>, blocks: Range<u64>) -> Result<Extent> {
         let source = file.committed(blocks.start).clip(blocks).extent;
         let request = Request {
             blocks: source.len.min(HUGE_BLOCKS),

@@ -8,8 +8,9 @@
 
 mod data;
 mod names;
+mod room;
 
-use super::{Loss, Observer, Problem, Report};
+use super::{blocks::Claim, Loss, Observer, Problem, Report};
 use crate::{
     atomic::Release,
     file::Forget,
@@ -64,7 +65,7 @@ impl Problem {
                 evident: Some(_), ..
             } => Stage::EvidentStates,
             Self::State { .. } => Stage::UnknownStates,
-            Self::Inode { .. } => Stage::Logs,
+            Self::Inode { .. } | Self::Hoard { .. } => Stage::Logs,
             Self::Shared { .. } => Stage::Sharing,
             Self::WantedOrphan(_) => Stage::Orphans,
             Self::Root => Stage::Root,
@@ -85,6 +86,7 @@ impl<P: Platform> Volume<P> {
         consent: Consent,
         observer: &mut impl Observer<P>,
     ) -> Result<Report<P>> {
+        let mut is_cramped = false;
         for _ in 0..MAX_PASSES {
             let report = self.check(observer)?;
             let refused =
@@ -93,16 +95,22 @@ impl<P: Platform> Volume<P> {
             let Some(stage) = stage.filter(|_| !refused) else {
                 return Ok(report);
             };
-            self.prepare(&report)?;
-            let mended = self.mend_stage(stage, &report, observer);
+            let outcome = match is_cramped {
+                true => self.make_room(&report, consent, observer),
+                false => self.mend_stage(stage, &report, observer),
+            };
             self.halt();
-            mended?;
+            is_cramped = outcome == Err(Error::PmFull) && !is_cramped;
+            if !is_cramped {
+                outcome?;
+            }
         }
         self.check(observer)
     }
 
-    /// Opens the volume for writing, with nothing free that the report has a use for.
-    fn prepare(&self, report: &Report<P>) -> Result {
+    /// Opens the volume for writing, with nothing free that the report has a use for, save by a
+    /// `forfeited` claim.
+    fn prepare(&self, report: &Report<P>, forfeited: Option<Claim>) -> Result {
         let mut superblock = self.superblock.lock();
         superblock.check_writable().map_err(|_| Error::ReadOnly)?;
         superblock.header.snapshot = 0;
@@ -114,7 +122,8 @@ impl<P: Platform> Volume<P> {
             .devices()
             .for_each(|device| self.space.fill(device));
         let mut reached = Addr::pm(0);
-        for run in report.claims.iter().map(|claim| claim.run) {
+        let kept = report.claims.iter().filter(|&&it| Some(it) != forfeited);
+        for run in kept.map(|claim| claim.run) {
             let overlap = reached.bits().saturating_sub(run.addr.bits());
             // This fails only for blocks of the journal, which were never free.
             self.space.claim(run.skip(overlap.min(run.len)));
@@ -134,6 +143,7 @@ impl<P: Platform> Volume<P> {
         report: &Report<P>,
         observer: &mut impl Observer<P>,
     ) -> Result {
+        self.prepare(report, None)?;
         let mut open = OpenInode(None);
         let mut disputes = P::Vec::default();
         if stage == Stage::Logs {

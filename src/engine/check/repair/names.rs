@@ -7,6 +7,7 @@ use crate::{
     check::Report,
     format::{Attr, Dirent, Ino, InodeState, Kind, Record, Store},
     seam::{Host, Lock, Platform, Vector},
+    space::Priority,
     Error, Inode, NewInode, Result, Volume,
 };
 
@@ -81,7 +82,13 @@ impl<P: Platform> Volume<P> {
             ctime: now,
             ..Attr::default()
         };
-        self.new_inode(&NewInode::plain(Kind::Directory, attr))
+        let new = NewInode::plain(Kind::Directory, attr);
+        match self.new_inode(&new) {
+            // Unlike a user, repair may draw on the reserve.
+            Err(Error::NoSpace) => self.grow_inode_table(Priority::Critical)?,
+            outcome => return outcome,
+        }
+        self.new_inode(&new)
     }
 
     fn add_name(

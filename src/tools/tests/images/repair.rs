@@ -51,13 +51,17 @@ pub fn edit_attr(image: &mut Image, ino: Ino, edit: impl Fn(Attr) -> Attr) {
 }
 
 fn redirect_data(image: &mut Image, ino: Ino, addr: Addr) {
+    edit_extent(image, ino, |extent| Extent { addr, ..extent });
+}
+
+fn edit_extent(image: &mut Image, ino: Ino, edit: impl Fn(Extent) -> Extent) {
     edit_record(image, ino, |record| match record {
         Record::Map {
             extents: &[extent],
             size,
             time,
         } => {
-            let extents = &[Extent { addr, ..extent }];
+            let extents = &[edit(extent)];
             Some(payload(Record::Map {
                 extents,
                 size,
@@ -108,6 +112,28 @@ fn a_file_never_gets_a_copy_of_metadata() {
         }]
     ));
     assert_eq!(data(&repair(&image).0, "dir/sub/deep"), [0; 5]);
+}
+
+#[test]
+fn an_extent_that_takes_all_free_pm_is_given_up() {
+    let mut image = fixture(false);
+    let (deep, before) = (ino(&image, "dir/sub/deep"), data(&image, "b"));
+    let header = image.open().with_superblock(|it| it.header);
+    let pm = Layout::new(header.pm_blocks, header.journal_blocks)
+        .unwrap()
+        .data;
+    let (addr, len) = (Addr::pm(pm.start), pm.end - pm.start);
+    edit_extent(&mut image, deep, |it| Extent { addr, len, ..it });
+    // So the repair needs a new log.
+    image.flip(InodePlace::of(deep).head(), 1);
+
+    let (repaired, repairs) = repair(&image);
+    let (ino, start) = (deep, 0);
+    assert!(repairs
+        .problems
+        .contains(&Problem::Hoard { ino, start, len }));
+    assert_eq!(data(&repaired, "dir/sub/deep"), [0; 5]);
+    assert_eq!(data(&repaired, "b"), before);
 }
 
 #[test]
