@@ -21,6 +21,8 @@ KERNEL_ARGUMENTS = [
     "norandmaps",
     # An emulated timer on a busy host fails these checks for no fault of its own.
     "no_timer_check tsc=reliable",
+    # A read of its default device leaves the buffer as it was, which may be another disk's label.
+    "null_blk.nr_devices=0",
 ]
 
 # The Q35 chipset keeps the addresses from here to 4 GiB for devices.
