@@ -51,7 +51,8 @@ test: lint host-tests guest-tests
 lint:
 	@scripts/lint
 
-host-tests:
+host-tests: python
+	python3 -m unittest discover --start-directory tests/scripts
 	scripts/cargo test --release --workspace
 
 guest-tests: python
