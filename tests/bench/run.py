@@ -145,6 +145,8 @@ def main():
             report.add(suite, result, survey.table(result))
         else:
             compare(suite, arguments, report)
+    if not report.results:
+        sys.exit("Nothing was measured: no scenario fits --only, the disks and --rounds.")
 
 
 main()

@@ -175,7 +175,8 @@ def fresh_volume(*disks, options="defaults"):
 
 def run_each(*checks):
     """Run the checks, or the one that the boot is named after."""
-    for check in checks:
-        if sys.argv[1:] in ([], [check.__name__]):
-            step(check.__name__.replace("_", " "))
-            check()
+    chosen = [check for check in checks if sys.argv[1:] in ([], [check.__name__])]
+    assert chosen, f"no check is named {' '.join(sys.argv[1:])}"
+    for check in chosen:
+        step(check.__name__.replace("_", " "))
+        check()
