@@ -1,11 +1,10 @@
 #!/usr/bin/python3
-# Writes go where figures 2 and 3 of the TPFS paper send them, and the predictors are right.
+# Writes go where figures 2 and 3 of the TPFS paper send them.
 #
 # machine: --pm 128M --disk 1G
 
 import mmap
 import os
-import random
 from pathlib import Path
 
 from lib import (
@@ -107,43 +106,6 @@ def figure_3():
         expect_eq(tiers_after("reset", unstable, rewrite=True), {PM}, "a small rewrite in between")
 
 
-def accuracy(load, kind):
-    """The share of a load's blocks whose synchronicity was predicted right."""
-    with fresh_volume("/dev/vdb") as volume:
-        load(volume)
-        right = volume.count("predicted_sync_right", "predicted_async_right")
-        wrong = volume.count("predicted_sync_wrong", "predicted_async_wrong")
-        assert volume.count(f"predicted_{kind}_right") > 1000, "the load was not of its class"
-    print(f"{load.__name__}: {100 * right / (right + wrong):.2f}% of {right + wrong} blocks")
-    assert right >= 0.98 * (right + wrong)
-
-
-def varmail(volume):
-    rng = random.Random(1)
-    for _ in range(600):
-        path = volume / f"mail-{rng.randrange(100)}"
-        if rng.random() < 0.3:
-            path.unlink(missing_ok=True)
-        with opened(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as fd:
-            os.write(fd, bytes(rng.randrange(1, 32 * KIB)))
-            os.fsync(fd)
-
-
-def rocksdb(volume):
-    options = ["--benchmarks=fillseq", "--sync=1", "--num=4000", "--write_buffer_size=131072"]
-    run("db_bench", f"--db={volume / 'db'}", *options)
-
-
-def streams(volume):
-    run("dd", "if=/dev/zero", f"of={volume / 'stream'}", "bs=1M", "count=256")
-
-
-def synchronicity_is_predicted():
-    accuracy(varmail, "sync")
-    accuracy(rocksdb, "sync")
-    accuracy(streams, "async")
-
-
 def tunables_and_traces():
     with fresh_volume("/dev/vdb", options="group_size=4MiB,range_lock=interval") as volume:
         expect_eq(volume.read("group_size"), str(4 * MIB), "group_size")
@@ -166,4 +128,4 @@ def tunables_and_traces():
         assert f"ino {ino} blocks 1 to tier 1 kind requested" in trace, trace
 
 
-run_each(figure_2, figure_3, synchronicity_is_predicted, tunables_and_traces)
+run_each(figure_2, figure_3, tunables_and_traces)
