@@ -78,7 +78,7 @@ pub enum Damage {
     /// A transaction record is bad.
     Transaction,
     /// The free space saved at unmount is bad.
-    Snapshot,
+    SavedSpace,
     /// The data journal's superblock is bad.
     Journal,
     /// A directory entry names an inode that is free or of another type.
@@ -104,7 +104,7 @@ impl fmt::Display for Damage {
             Self::Address => "an address lies outside its device",
             Self::SharedBlock => "a block has two owners",
             Self::Transaction => "a transaction record is damaged",
-            Self::Snapshot => "the saved free space is damaged",
+            Self::SavedSpace => "the saved free space is damaged",
             Self::Journal => "the data journal's superblock is damaged",
             Self::DanglingName => "a name leads to no inode of its type",
         })

@@ -62,7 +62,7 @@ impl FormatOptions<'_> {
             pm_blocks,
             journal_blocks: self.journal_blocks.unwrap_or(usual_journal),
             root: 0,
-            snapshot: 0,
+            saved_space: 0,
             created,
             reserved: [0; 72],
         };

@@ -48,11 +48,11 @@ impl<P: Platform> Volume<P> {
         self.pm.read(block * BLOCK_SIZE, &mut bytes)?;
         let bad = SuperHeader::decode(&Field::get(&bytes));
         // The name and the device table change only while the volume is open for writing.
-        let in_use = good.snapshot == 0;
+        let in_use = good.saved_space == 0;
         let expected = SuperHeader {
             sequence: bad.sequence,
             epoch: bad.epoch,
-            snapshot: bad.snapshot,
+            saved_space: bad.saved_space,
             label: if in_use { bad.label } else { good.label },
             ..*good
         };

@@ -4,7 +4,7 @@
 
 use super::{unless_out_of_memory, Owner, Problem, Report};
 use crate::{
-    format::{Addr, InodeState, Run, SnapshotItem, SuperHeader},
+    format::{Addr, InodeState, Run, SavedItem, SuperHeader},
     seam::{Lock, Platform, Vector},
     Result, Volume,
 };
@@ -63,37 +63,37 @@ impl<P: Platform> Report<P> {
 }
 
 impl<P: Platform> Volume<P> {
-    pub(super) fn check_snapshot(&self, report: &mut Report<P>) -> Result {
+    pub(super) fn check_saved_space(&self, report: &mut Report<P>) -> Result {
         let header = self.superblock.lock().header;
-        // Other damage would explain a difference, and its repair discards the snapshot anyway.
-        if header.snapshot == 0 || !report.is_sound() {
+        // Other damage would explain a difference, and its repair discards the saved space anyway.
+        if header.saved_space == 0 || !report.is_sound() {
             return Ok(());
         }
-        match unless_out_of_memory(self.snapshot_agrees(&header, report))? {
+        match unless_out_of_memory(self.saved_space_agrees(&header, report))? {
             Ok(true) => Ok(()),
-            _ => report.add(Problem::Snapshot),
+            _ => report.add(Problem::SavedSpace),
         }
     }
 
-    fn snapshot_agrees(&self, header: &SuperHeader, report: &Report<P>) -> Result<bool> {
+    fn saved_space_agrees(&self, header: &SuperHeader, report: &Report<P>) -> Result<bool> {
         let mut runs = P::Vec::<Run>::default();
         let (mut free_inodes, mut inodes) = (P::Vec::default(), 0u64);
-        self.read_snapshot(header, |item| match item {
-            SnapshotItem::Free(run) => runs.try_push(run),
-            SnapshotItem::FreeInodes { page, mask } => free_inodes.try_push((page, mask)),
-            SnapshotItem::InodeCount(count) => {
+        self.read_saved_space(header, |item| match item {
+            SavedItem::Free(run) => runs.try_push(run),
+            SavedItem::FreeInodes { page, mask } => free_inodes.try_push((page, mask)),
+            SavedItem::InodeCount(count) => {
                 inodes = inodes.saturating_add(count);
                 Ok(())
             }
             // It is only an estimate, which a scan makes afresh.
-            SnapshotItem::UnlinkReserve(_) => Ok(()),
+            SavedItem::UnlinkReserve(_) => Ok(()),
         })?;
         free_inodes.sort_unstable();
         runs.try_reserve(report.claims.len())?;
         runs.extend_with(report.claims.len(), |index| report.claims[index].run);
         runs.sort_unstable_by_key(|run| run.addr);
 
-        // A mount that trusts the snapshot finds no orphans and no journal blocks, so there must
+        // A mount that trusts the saved space finds no orphans and no journal blocks, so there must
         // be none. Blocks of the journal lie outside the space, and so fail the tiling.
         Ok(self.tiles_space(&runs)
             && *free_inodes == *report.free_inodes

@@ -46,7 +46,7 @@ impl<P: Platform> Volume<P> {
         self.survey(&mut report, observer)?;
         report.check_sharing()?;
         self.check_tree(&mut report)?;
-        self.check_snapshot(&mut report)?;
+        self.check_saved_space(&mut report)?;
         Ok(report)
     }
 }

@@ -101,7 +101,7 @@ pub enum Problem {
         found: Ino,
     },
     /// The free space saved at unmount is damaged, or is not what the logs leave free.
-    Snapshot,
+    SavedSpace,
 }
 
 /// How much of an inode is beyond salvage.
@@ -188,7 +188,7 @@ impl Problem {
             Self::Name { .. } => "the name is lost",
             Self::Unreachable(_) => "moved to lost+found",
             Self::LinkCount { .. } | Self::Parent { .. } => "corrected",
-            Self::Snapshot => "discarded",
+            Self::SavedSpace => "discarded",
         }
     }
 }
@@ -264,7 +264,7 @@ impl fmt::Display for Problem {
             } => {
                 write!(f, "directory {ino} has parent {recorded}, not {found}")
             }
-            Self::Snapshot => write!(f, "the saved free space is damaged or wrong"),
+            Self::SavedSpace => write!(f, "the saved free space is damaged or wrong"),
         }
     }
 }

@@ -5,7 +5,7 @@
 
 use super::{draft::offset_in, write::Step};
 use crate::{
-    format::{Store, BLOCK_SIZE},
+    format::{WordStore, BLOCK_SIZE},
     seam::{Cache, Platform, Pm, Source},
     volume::stamp_of,
     Result, Volume,
@@ -46,7 +46,7 @@ impl<P: Platform> Volume<P> {
         let (first, len) = (step.bytes.start % WORD, step.bytes.end - step.bytes.start);
         source.copy_to(&mut word[first as usize..][..len as usize])?;
         let word = u64::from_le_bytes(word);
-        self.commit(&[Store { offset, word }]);
+        self.commit(&[WordStore { offset, word }]);
         Ok(())
     }
 }

@@ -59,7 +59,7 @@ on_media! {
         /// The root directory.
         160 => pub root: Ino,
         /// The first page of saved free space, or 0 if the volume was not cleanly unmounted.
-        168 => pub snapshot: u64,
+        168 => pub saved_space: u64,
         /// When the volume was made.
         176 => pub created: i64,
         /// Zeros.

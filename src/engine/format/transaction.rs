@@ -14,14 +14,14 @@ pub const TRANSACTION_SIZE: usize = 128;
 pub const TRANSACTION_STORES: u64 = 16;
 
 /// The most stores in a transaction.
-pub const MAX_STORES: usize = (TRANSACTION_SIZE - TRANSACTION_STORES as usize) / Store::SIZE;
+pub const MAX_STORES: usize = (TRANSACTION_SIZE - TRANSACTION_STORES as usize) / WordStore::SIZE;
 
 /// The payload of the commit word of a journal that holds nothing.
 pub const IDLE: u64 = 0;
 
 on_media! {
     /// One word to store: a commit mark, an inode's state or a log's head.
-    pub struct Store: 16 {
+    pub struct WordStore: 16 {
         /// Where in PM.
         0 => pub offset: u64,
         /// What.
@@ -30,7 +30,7 @@ on_media! {
 }
 
 /// The payload of the word that commits `stores`.
-pub fn commit_payload<R: Runtime>(stores: &[Store], salt: u64) -> u64 {
+pub fn commit_payload<R: Runtime>(stores: &[WordStore], salt: u64) -> u64 {
     let checksum = stores
         .iter()
         .fold(salt as u32, |crc, store| R::crc32c(crc, &store.encode()));

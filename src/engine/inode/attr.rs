@@ -5,7 +5,7 @@
 use super::{Change, Inode, XattrChange};
 use crate::{
     atomic::{Relaxed, SeqCst},
-    format::{Attr, Record, Store, Tier, Time, KEEP_TIME},
+    format::{Attr, Record, Tier, Time, WordStore, KEEP_TIME},
     seam::{Lock, Platform},
     space::Priority,
     Error, Result, Volume,
@@ -129,7 +129,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Commits the times as they stand in memory, together with a record already `staged`.
-    pub(crate) fn commit_with_times(&self, inode: &Inode<P>, staged: Option<Store>) -> Result {
+    pub(crate) fn commit_with_times(&self, inode: &Inode<P>, staged: Option<WordStore>) -> Result {
         let state = &inode.state;
         let meta = state.meta.lock();
         state.times_dirty.store(false, SeqCst);

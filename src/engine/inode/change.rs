@@ -5,7 +5,7 @@
 use super::{Inode, Meta};
 use crate::{
     collections::sort_by_key,
-    format::{seal, Attr, InodePlace, InodeState, Record, Store, Time, KEEP_TIME, MAX_STORES},
+    format::{seal, Attr, InodePlace, InodeState, Record, Time, WordStore, KEEP_TIME, MAX_STORES},
     seam::{Lock, Platform},
     space::Priority,
     Error, Result, Volume,
@@ -106,7 +106,7 @@ impl<'a, P: Platform> Change<'a, P> {
         once_durable: impl FnOnce(),
     ) -> Result {
         let volume = self.volume;
-        let mut stores = [Store { offset: 0, word: 0 }; MAX_STORES];
+        let mut stores = [WordStore { offset: 0, word: 0 }; MAX_STORES];
         let mut count = 0;
         for (store, (inode, step)) in stores.iter_mut().zip(self.steps.iter().flatten()) {
             *store = match step {
@@ -144,9 +144,9 @@ impl<'a, P: Platform> Change<'a, P> {
 }
 
 /// The store that gives an inode a new state.
-pub(super) fn life_store<P: Platform>(inode: &Inode<P>, life: InodeState) -> Store {
+pub(super) fn life_store<P: Platform>(inode: &Inode<P>, life: InodeState) -> WordStore {
     let offset = InodePlace::of(inode.ino()).state();
-    Store {
+    WordStore {
         offset,
         word: seal(offset, life as u64),
     }

@@ -6,7 +6,7 @@ use crate::{
     atomic::{Acquire, AtomicBool, Padded, Release},
     collections::wrap,
     format::{
-        commit_payload, committed_stores, seal, unseal, Layout, Store, BLOCK_SIZE, IDLE,
+        commit_payload, committed_stores, seal, unseal, Layout, WordStore, BLOCK_SIZE, IDLE,
         MAX_STORES, TRANSACTION_JOURNALS, TRANSACTION_STORES,
     },
     seam::{Fence, Lock, LockClass, Platform, Pm, Vector},
@@ -16,7 +16,7 @@ use crate::{
 pub(crate) struct Transactions<P: Platform> {
     journals: P::Vec<Padded<P::Mutex<()>>>,
     /// The stores of transactions that a crash interrupted after their commit point.
-    interrupted: P::Vec<Store>,
+    interrupted: P::Vec<WordStore>,
     /// Whether those are still to be made. Until then, reads must see them anyway.
     unfinished: AtomicBool,
 }
@@ -47,7 +47,7 @@ impl<P: Platform> Transactions<P> {
 impl<P: Platform> Volume<P> {
     /// Makes what this thread has stored durable, and then `stores`, all or nothing.
     #[inline]
-    pub(crate) fn commit(&self, stores: &[Store]) {
+    pub(crate) fn commit(&self, stores: &[WordStore]) {
         if let [store] = stores {
             self.pm.fence(Fence::Body);
             self.pm.write_word(store.offset, store.word);
@@ -57,7 +57,7 @@ impl<P: Platform> Volume<P> {
         }
     }
 
-    fn commit_together(&self, stores: &[Store]) {
+    fn commit_together(&self, stores: &[WordStore]) {
         let index = wrap(P::cpu(), self.transactions.journals.len());
         let _alone = self.transactions.journals[index].lock();
         let journal = Layout::transaction_offset(index);
@@ -74,7 +74,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Makes committed `stores`, and retires the `journals` that hold them.
-    fn finish(&self, stores: &[Store], journals: core::ops::Range<usize>) {
+    fn finish(&self, stores: &[WordStore], journals: core::ops::Range<usize>) {
         for store in stores {
             self.pm.write_word(store.offset, store.word);
         }
@@ -87,7 +87,7 @@ impl<P: Platform> Volume<P> {
 
     /// Finds the transactions that a crash interrupted, writing nothing.
     pub(crate) fn find_interrupted_transactions(&mut self) -> Result {
-        let mut found = P::Vec::<Store>::default();
+        let mut found = P::Vec::<WordStore>::default();
         for journal in (0..TRANSACTION_JOURNALS).map(Layout::transaction_offset) {
             self.read_transaction(journal, &mut found)?;
         }
@@ -99,18 +99,18 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Adds the committed stores of the journal at offset `journal`, if any, to `found`.
-    pub(crate) fn read_transaction(&self, journal: u64, found: &mut P::Vec<Store>) -> Result {
+    pub(crate) fn read_transaction(&self, journal: u64, found: &mut P::Vec<WordStore>) -> Result {
         let payload = self.read_sealed(journal).map_err(|_| Damage::Transaction)?;
         if payload == IDLE {
             return Ok(());
         }
         let first = found.len();
         for place in store_offsets(journal).take(committed_stores(payload)) {
-            let mut bytes = [0; Store::SIZE];
+            let mut bytes = [0; WordStore::SIZE];
             self.pm.read(place, &mut bytes)?;
-            found.try_push(Store::decode(&bytes))?;
+            found.try_push(WordStore::decode(&bytes))?;
         }
-        let in_data = |store: &Store| {
+        let in_data = |store: &WordStore| {
             store.offset % 8 == 0 && self.layout.data.contains(&(store.offset / BLOCK_SIZE))
         };
         let stores = &found[first..];
@@ -153,5 +153,6 @@ impl<P: Platform> Volume<P> {
 }
 
 fn store_offsets(journal: u64) -> impl Iterator<Item = u64> {
-    (0..MAX_STORES).map(move |index| journal + TRANSACTION_STORES + (index * Store::SIZE) as u64)
+    (0..MAX_STORES)
+        .map(move |index| journal + TRANSACTION_STORES + (index * WordStore::SIZE) as u64)
 }

@@ -18,8 +18,9 @@ pub(crate) use replay::NEAR_MISS_BITS;
 use crate::{
     atomic::{AtomicU32, AtomicU64, Relaxed},
     format::{
-        seal, slots_for, Epoch, Ino, InodePlace, LogHead, LogKey, PageHeader, Record, Run, Store,
-        BLOCK_SIZE, END_OF_LOG, INLINE_SLOTS, PAGE_HEADER_OFFSET, SLOTS_PER_PAGE, SLOT_SIZE,
+        seal, slots_for, Epoch, Ino, InodePlace, LogHead, LogKey, PageHeader, Record, Run,
+        WordStore, BLOCK_SIZE, END_OF_LOG, INLINE_SLOTS, PAGE_HEADER_OFFSET, SLOTS_PER_PAGE,
+        SLOT_SIZE,
     },
     seam::{Fence, Host, Lock, LockClass, Platform, Pm, Vector},
     space::{Priority, Request},
@@ -99,14 +100,14 @@ impl<P: Platform> Log<P> {
     }
 
     /// The store that makes this the inode's log.
-    pub(crate) fn head(&self) -> Store {
+    pub(crate) fn head(&self) -> WordStore {
         let chain = self.chain.lock();
         let head = match chain.pages.first() {
             Some(&page) if !chain.starts_inline => LogHead::Page(page),
             _ => LogHead::Inline(chain.epoch),
         };
         let offset = InodePlace::of(self.ino).head();
-        Store {
+        WordStore {
             offset,
             word: seal(offset, head.encode()),
         }
@@ -151,7 +152,7 @@ impl<P: Platform> Log<P> {
         volume: &Volume<P>,
         record: &Record<'_>,
         priority: Priority,
-    ) -> Result<Store> {
+    ) -> Result<WordStore> {
         let slots = slots_for(record.shape().1);
         match self.tail.reserve(slots) {
             Some(offset) => Ok(slots::write::<P>(
@@ -177,7 +178,7 @@ impl<P: Platform> Log<P> {
         record: &Record<'_>,
         slots: u64,
         priority: Priority,
-    ) -> Result<Store> {
+    ) -> Result<WordStore> {
         let mut chain = self.chain.lock();
         // Whoever held the mutex before may have added a page.
         if let Some(offset) = self.tail.reserve(slots) {

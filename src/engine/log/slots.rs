@@ -4,7 +4,7 @@
 
 use crate::{
     format::{
-        frame, Field, LogKey, Record, Store, BLOCK_SIZE, CONTINUATION_PAYLOAD, HEAD_CHECKSUM,
+        frame, Field, LogKey, Record, WordStore, BLOCK_SIZE, CONTINUATION_PAYLOAD, HEAD_CHECKSUM,
         HEAD_FRAME, HEAD_PAYLOAD, SLOT_BYTES, SLOT_SIZE,
     },
     seam::{Platform, Pm},
@@ -18,7 +18,7 @@ pub(super) fn write<P: Platform>(
     offset: u64,
     later_pages: &[u64],
     record: &Record<'_>,
-) -> Store {
+) -> WordStore {
     let (record_type, len) = record.shape();
     let mut head = [0; SLOT_BYTES];
     frame(record_type, len).put(&mut head[HEAD_FRAME..]);
@@ -35,7 +35,7 @@ pub(super) fn write<P: Platform>(
     };
     checksum.put(&mut head[HEAD_CHECKSUM..]);
     pm.write(offset, &head);
-    Store {
+    WordStore {
         offset,
         word: key.mark(offset),
     }

@@ -5,8 +5,8 @@
 //! [`Volume::recover`] only reads, so it serves read-only mounts and the checker as well. What a
 //! crash left to finish is done by [`Volume::start_writing`], each step of which can be repeated.
 
+mod saved_space;
 mod scan;
-mod snapshot;
 
 use crate::{
     atomic::{AtomicBool, AtomicU64, Relaxed, Release},
@@ -50,8 +50,8 @@ impl<P: Platform> Volume<P> {
         self.find_interrupted_transactions()?;
         self.load_journal()?;
         let header = self.superblock.lock().header;
-        if header.snapshot != 0 {
-            match self.load_snapshot(&header) {
+        if header.saved_space != 0 {
+            match self.load_saved_space(&header) {
                 Ok(()) => return Ok(()),
                 Err(Error::NoMemory) => return Err(Error::NoMemory),
                 Err(error) => self.host.report(format_args!("{error}; scanning instead")),
@@ -75,7 +75,7 @@ impl<P: Platform> Volume<P> {
                 return Err(Damage::Incomplete.into());
             }
             self.advance_epoch(&mut superblock)?;
-            superblock.header.snapshot = 0;
+            superblock.header.saved_space = 0;
             superblock.write::<P>(&self.pm);
         }
         self.finish_interrupted_transactions();
@@ -107,7 +107,7 @@ impl<P: Platform> Volume<P> {
         // On failure the labels are at this epoch or the next, and both are accepted.
         let _ = self.advance_epoch(&mut superblock);
         if self.journal.is_empty() && !self.findings.must_scan.load(Relaxed) {
-            superblock.header.snapshot = self.save_snapshot(superblock.header.epoch).unwrap_or(0);
+            superblock.header.saved_space = self.save_space(superblock.header.epoch).unwrap_or(0);
         }
         superblock.write::<P>(&self.pm);
     }

@@ -162,7 +162,7 @@ impl<P: Platform> Volume<P> {
     /// Notes free inodes that recovery found.
     pub(crate) fn add_free_inodes(&self, page: u64, mask: u64) -> Result {
         if mask & !ALL_FREE != 0 || !self.layout.data.contains(&page) {
-            return Err(Damage::Snapshot.into());
+            return Err(Damage::SavedSpace.into());
         }
         if mask != 0 {
             self.pool_of(page).pages.lock().insert(page, mask);

@@ -84,7 +84,7 @@ impl Subject {
             .data;
         let is_fixed = |&(device, offset): &Place| {
             let block = offset / BLOCK_SIZE;
-            device == 0 && (!data.contains(&block) || block == header.snapshot)
+            device == 0 && (!data.contains(&block) || block == header.saved_space)
         };
         let blank = Images::garbage(images.0.iter().map(|image| image.blocks()));
         // Of a run of zeros, such as the empty part of the device table, the start is enough.

@@ -96,7 +96,7 @@ fn aged(images: Images, count: u64) -> Images {
     let mut superblock = Superblock::read::<Platform>(&machine).unwrap();
     superblock.header.epoch += count;
     superblock.header.sequence += count;
-    superblock.header.snapshot = 0;
+    superblock.header.saved_space = 0;
     superblock.write::<Platform>(&machine);
     let mut images = machine.state().current.clone();
     for (device, member) in superblock.disks() {

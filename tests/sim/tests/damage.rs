@@ -16,7 +16,7 @@ use std::{fs, path::Path};
 use tpfs_engine::{
     check::Problem,
     format::{
-        commit_payload, seal, unseal, InodePlace, Layout, Store, Superblock, END_OF_LOG,
+        commit_payload, seal, unseal, InodePlace, Layout, Superblock, WordStore, END_OF_LOG,
         TRANSACTION_STORES,
     },
     AttrChange,
@@ -81,7 +81,7 @@ fn an_interrupted_transaction_is_judged_as_finished_wherever_it_stores() {
     for offset in offsets {
         let old = sound.word(0, offset);
         // Of two stores to one word, the second counts.
-        let stores = [old, old ^ 1].map(|word| Store { offset, word });
+        let stores = [old, old ^ 1].map(|word| WordStore { offset, word });
         let mut finished = sound.clone();
         finished.0[0].write(offset, &stores[1].word.to_le_bytes());
 

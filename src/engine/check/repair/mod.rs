@@ -15,7 +15,7 @@ use crate::{
     atomic::Release,
     file::Forget,
     format::{
-        seal, Addr, Ino, InodePlace, InodeState, Layout, Record, Store, BLOCKS_PER_MAP_WORD,
+        seal, Addr, Ino, InodePlace, InodeState, Layout, Record, WordStore, BLOCKS_PER_MAP_WORD,
         BLOCK_SIZE, IDLE,
     },
     seam::{Fence, Lock, Platform, Pm},
@@ -60,7 +60,7 @@ impl Problem {
             | Self::Journal
             | Self::MapWord(_)
             | Self::InodePage { .. }
-            | Self::Snapshot => Stage::FixedAreas,
+            | Self::SavedSpace => Stage::FixedAreas,
             Self::State {
                 evident: Some(_), ..
             } => Stage::EvidentStates,
@@ -113,7 +113,7 @@ impl<P: Platform> Volume<P> {
     fn prepare(&self, report: &Report<P>, forfeited: Option<Claim>) -> Result {
         let mut superblock = self.superblock.lock();
         superblock.check_writable().map_err(|_| Error::ReadOnly)?;
-        superblock.header.snapshot = 0;
+        superblock.header.saved_space = 0;
         superblock.write::<P>(&self.pm);
         drop(superblock);
         self.finish_interrupted_transactions();
@@ -225,7 +225,7 @@ impl<P: Platform> Volume<P> {
                 let others = self.read_sealed(offset).unwrap_or(0) & !bit;
                 store(offset, others | self.rebuild_map_word(index));
             }
-            // Preparing has rewritten both superblocks, without the snapshot.
+            // Preparing has rewritten both superblocks, without the saved space.
             _ => {}
         }
         self.pm.fence(Fence::Mark);
@@ -236,7 +236,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Commits a record, together with the store `also` if any, and applies it.
-    fn append(&self, inode: &Inode<P>, record: &Record<'_>, also: Option<Store>) -> Result {
+    fn append(&self, inode: &Inode<P>, record: &Record<'_>, also: Option<WordStore>) -> Result {
         let mark = inode.log.stage(self, record, Priority::Critical)?;
         match also {
             Some(also) => self.commit(&[mark, also]),
@@ -247,10 +247,10 @@ impl<P: Platform> Volume<P> {
     }
 }
 
-fn state_store(ino: Ino, life: InodeState) -> Store {
+fn state_store(ino: Ino, life: InodeState) -> WordStore {
     let offset = InodePlace::of(ino).state();
     let word = seal(offset, life as u64);
-    Store { offset, word }
+    WordStore { offset, word }
 }
 
 /// The inode that was changed last. Problems come in runs, and its log may be long.

@@ -5,7 +5,7 @@
 use super::{state_store, OpenInode};
 use crate::{
     check::Report,
-    format::{Attr, Dirent, Ino, InodeState, Kind, Record, Store},
+    format::{Attr, Dirent, Ino, InodeState, Kind, Record, WordStore},
     seam::{Host, Lock, Platform, Vector},
     space::Priority,
     Error, Inode, NewInode, Result, Volume,
@@ -97,7 +97,7 @@ impl<P: Platform> Volume<P> {
         name: &[u8],
         ino: Ino,
         kind: Kind,
-        also: Option<Store>,
+        also: Option<WordStore>,
     ) -> Result {
         let cookie = self.spare_cookie(dir)?;
         let time = self.host.now();

@@ -87,7 +87,7 @@ impl Devices {
         let is_current = |block| {
             Superblock::read_copy::<Offline>(volume.pm(), block).is_ok_and(|it| it.header == header)
         };
-        Ok(header.snapshot != 0
+        Ok(header.saved_space != 0
             && [0, header.pm_blocks - 1].into_iter().all(is_current)
             && volume.recover().is_ok()
             && volume.damage_found() == 0

@@ -130,7 +130,7 @@ impl Fsck {
             Size(report.used_blocks() * BLOCK_SIZE),
         );
         let state = match narrator.repairs {
-            0 if volume.with_superblock(|it| it.header.snapshot == 0) => {
+            0 if volume.with_superblock(|it| it.header.saved_space == 0) => {
                 "sound; the next mount recovers it".to_owned()
             }
             0 => "clean".to_owned(),

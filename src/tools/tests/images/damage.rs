@@ -102,9 +102,9 @@ pub fn repair_to(image: &Image, expected: &BTreeMap<Ino, Contents>) -> Repairs {
 /// The blocks that hold metadata, by their offsets in the image.
 fn metadata_blocks(image: &Image) -> BTreeSet<u64> {
     let volume = image.mount();
-    let snapshot = volume.with_superblock(|it| it.header.snapshot);
+    let saved_space = volume.with_superblock(|it| it.header.saved_space);
     // Superblocks, transaction journals, inode map, and the journal's superblock and headers.
-    let mut blocks = BTreeSet::from([0, 1, 2, 3, 4, 5, BLOCKS - 1, snapshot]);
+    let mut blocks = BTreeSet::from([0, 1, 2, 3, 4, 5, BLOCKS - 1, saved_space]);
     for ino in all_inodes(&volume) {
         let log = Log::of(image, ino);
         blocks.insert(InodePlace::of(ino).page);

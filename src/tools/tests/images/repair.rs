@@ -291,11 +291,11 @@ fn a_page_that_the_inode_map_omits_is_listed_again() {
 }
 
 #[test]
-fn a_whole_snapshot_that_is_wrong_is_found() {
+fn saved_space_that_is_whole_but_wrong_is_found() {
     let mut image = fixture(false);
     let b = ino(&image, "b");
     redirect_data(&mut image, b, Addr::pm(400));
-    assert_eq!(problems(&image), [Problem::Snapshot]);
+    assert_eq!(problems(&image), [Problem::SavedSpace]);
 }
 
 #[test]

@@ -4,55 +4,55 @@
 
 use crate::{
     format::{
-        Device, Field, SnapshotHeader, SnapshotItem, SuperHeader, BLOCK_BYTES, BLOCK_SIZE,
-        SNAPSHOT_ITEM_SIZE, SNAPSHOT_PAGE_ITEMS,
+        Device, Field, SavedItem, SavedPageHeader, SuperHeader, BLOCK_BYTES, BLOCK_SIZE,
+        SAVED_ITEM_SIZE, SAVED_PAGE_ITEMS,
     },
     seam::{Platform, Pm, Vector},
     Damage, Error, Result, Volume,
 };
 
 impl<P: Platform> Volume<P> {
-    /// Visits everything that a snapshot of the volume would hold.
-    pub(crate) fn for_each_snapshot_item(
+    /// Visits everything that is to be saved.
+    pub(crate) fn for_each_item_to_save(
         &self,
-        mut visit: impl FnMut(SnapshotItem) -> Result,
+        mut visit: impl FnMut(SavedItem) -> Result,
     ) -> Result {
-        visit(SnapshotItem::InodeCount(self.inodes.count()))?;
-        visit(SnapshotItem::UnlinkReserve(self.space.promised()))?;
+        visit(SavedItem::InodeCount(self.inodes.count()))?;
+        visit(SavedItem::UnlinkReserve(self.space.promised()))?;
         self.inodes
-            .for_each_free(|page, mask| visit(SnapshotItem::FreeInodes { page, mask }))?;
+            .for_each_free(|page, mask| visit(SavedItem::FreeInodes { page, mask }))?;
         self.space.devices().try_for_each(|device| {
             self.space
-                .for_each_free(device, |run| visit(SnapshotItem::Free(run)))
+                .for_each_free(device, |run| visit(SavedItem::Free(run)))
         })
     }
 
-    /// Writes the snapshot into free PM, without a fence, and returns its first page.
-    pub(super) fn save_snapshot(&self, epoch: u64) -> Result<u64> {
+    /// Writes the saved space into free PM, without a fence, and returns its first page.
+    pub(super) fn save_space(&self, epoch: u64) -> Result<u64> {
         let mut items = 0usize;
-        self.for_each_snapshot_item(|_| {
+        self.for_each_item_to_save(|_| {
             items += 1;
             Ok(())
         })?;
-        let pages = self.free_pages(items.div_ceil(SNAPSHOT_PAGE_ITEMS))?;
+        let pages = self.free_pages(items.div_ceil(SAVED_PAGE_ITEMS))?;
 
         let mut bytes = P::Vec::try_filled(BLOCK_BYTES, 0)?;
         let mut written = 0;
-        self.for_each_snapshot_item(|item| {
-            let (position, index) = (written / SNAPSHOT_PAGE_ITEMS, written % SNAPSHOT_PAGE_ITEMS);
+        self.for_each_item_to_save(|item| {
+            let (position, index) = (written / SAVED_PAGE_ITEMS, written % SAVED_PAGE_ITEMS);
             let end = page_len(index + 1);
             bytes[page_len(index)..end].copy_from_slice(&item.encode());
             written += 1;
-            if index + 1 == SNAPSHOT_PAGE_ITEMS || written == items {
+            if index + 1 == SAVED_PAGE_ITEMS || written == items {
                 let page = *pages.get(position).ok_or(Error::Busy)?;
-                let header = SnapshotHeader {
+                let header = SavedPageHeader {
                     checksum: 0,
                     items: index as u32 + 1,
                     next: pages.get(position + 1).copied().unwrap_or(0),
                     epoch,
                     position: position as u64,
                 };
-                bytes[..SnapshotHeader::SIZE].copy_from_slice(&header.encode());
+                bytes[..SavedPageHeader::SIZE].copy_from_slice(&header.encode());
                 self.page_checksum(page, &bytes[..end]).put(&mut bytes);
                 self.pm.write(page * BLOCK_SIZE, &bytes[..end]);
             }
@@ -83,31 +83,31 @@ impl<P: Platform> Volume<P> {
         P::crc32c((self.salt ^ page) as u32, &bytes[u32::SIZE..])
     }
 
-    /// Visits the items of the snapshot that `superblock` names.
-    pub(crate) fn read_snapshot(
+    /// Visits the items of the saved space that `superblock` names.
+    pub(crate) fn read_saved_space(
         &self,
         superblock: &SuperHeader,
-        mut visit: impl FnMut(SnapshotItem) -> Result,
+        mut visit: impl FnMut(SavedItem) -> Result,
     ) -> Result {
         let mut bytes = P::Vec::try_filled(BLOCK_BYTES, 0)?;
-        let (mut page, mut position) = (superblock.snapshot, 0);
+        let (mut page, mut position) = (superblock.saved_space, 0);
         while page != 0 {
             if !self.layout.data.contains(&page) {
-                return Err(Damage::Snapshot.into());
+                return Err(Damage::SavedSpace.into());
             }
             self.read_metadata(page * BLOCK_SIZE, &mut bytes)?;
-            let header = SnapshotHeader::decode(&Field::get(&bytes));
+            let header = SavedPageHeader::decode(&Field::get(&bytes));
             let used = bytes
                 .get(..page_len(header.items as usize))
-                .ok_or(Damage::Snapshot)?;
+                .ok_or(Damage::SavedSpace)?;
             let whole = header.checksum == self.page_checksum(page, used);
             if !whole || header.epoch != superblock.epoch || header.position != position {
-                return Err(Damage::Snapshot.into());
+                return Err(Damage::SavedSpace.into());
             }
-            for item in used[SnapshotHeader::SIZE..].chunks_exact(SNAPSHOT_ITEM_SIZE) {
-                let item = SnapshotItem::decode(&Field::get(item))?;
+            for item in used[SavedPageHeader::SIZE..].chunks_exact(SAVED_ITEM_SIZE) {
+                let item = SavedItem::decode(&Field::get(item))?;
                 if !self.is_within_bounds(item) {
-                    return Err(Damage::Snapshot.into());
+                    return Err(Damage::SavedSpace.into());
                 }
                 visit(item)?;
             }
@@ -118,24 +118,24 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Judged as it is read, so that a check accepts no item that a mount would refuse.
-    fn is_within_bounds(&self, item: SnapshotItem) -> bool {
+    fn is_within_bounds(&self, item: SavedItem) -> bool {
         match item {
-            SnapshotItem::Free(run) => run.len > 0 && self.space.contains(run),
+            SavedItem::Free(run) => run.len > 0 && self.space.contains(run),
             // `add_free_inodes` bounds these, and a check compares them with the true ones.
-            SnapshotItem::FreeInodes { .. } => true,
-            SnapshotItem::InodeCount(count) => count < self.layout.pm_blocks * BLOCK_SIZE,
-            SnapshotItem::UnlinkReserve(blocks) => blocks < 1 << 40,
+            SavedItem::FreeInodes { .. } => true,
+            SavedItem::InodeCount(count) => count < self.layout.pm_blocks * BLOCK_SIZE,
+            SavedItem::UnlinkReserve(blocks) => blocks < 1 << 40,
         }
     }
 
-    pub(super) fn load_snapshot(&self, superblock: &SuperHeader) -> Result {
-        self.read_snapshot(superblock, |item| {
+    pub(super) fn load_saved_space(&self, superblock: &SuperHeader) -> Result {
+        self.read_saved_space(superblock, |item| {
             match item {
-                SnapshotItem::Free(run) if self.space.release(run) => {}
-                SnapshotItem::Free(_) => return Err(Damage::Snapshot.into()),
-                SnapshotItem::FreeInodes { page, mask } => self.add_free_inodes(page, mask)?,
-                SnapshotItem::InodeCount(count) => self.inodes.add_to_count(count),
-                SnapshotItem::UnlinkReserve(blocks) => {
+                SavedItem::Free(run) if self.space.release(run) => {}
+                SavedItem::Free(_) => return Err(Damage::SavedSpace.into()),
+                SavedItem::FreeInodes { page, mask } => self.add_free_inodes(page, mask)?,
+                SavedItem::InodeCount(count) => self.inodes.add_to_count(count),
+                SavedItem::UnlinkReserve(blocks) => {
                     self.space.repromise(self.space.promised(), blocks);
                 }
             }
@@ -146,5 +146,5 @@ impl<P: Platform> Volume<P> {
 
 /// The bytes of a page that holds so many items.
 fn page_len(items: usize) -> usize {
-    SnapshotHeader::SIZE + items * SNAPSHOT_ITEM_SIZE
+    SavedPageHeader::SIZE + items * SAVED_ITEM_SIZE
 }

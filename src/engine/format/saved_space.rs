@@ -6,8 +6,8 @@ use super::{Addr, Run, BLOCK_BYTES, U48};
 use crate::{Damage, Result};
 
 on_media! {
-    /// The start of a snapshot page. Its items follow.
-    pub struct SnapshotHeader: 32 {
+    /// The start of a page of saved space. Its items follow.
+    pub struct SavedPageHeader: 32 {
         /// Covers the rest of the header and the items. Seeded with the salt and the block.
         0 => pub checksum: u32,
         /// How many items the page holds.
@@ -29,15 +29,15 @@ on_media! {
     }
 }
 
-/// The size of a [`SnapshotItem`] on the media.
-pub const SNAPSHOT_ITEM_SIZE: usize = RawItem::SIZE;
+/// The size of a [`SavedItem`] on the media.
+pub const SAVED_ITEM_SIZE: usize = RawItem::SIZE;
 
 /// The most items in a page.
-pub const SNAPSHOT_PAGE_ITEMS: usize = (BLOCK_BYTES - SnapshotHeader::SIZE) / RawItem::SIZE;
+pub const SAVED_PAGE_ITEMS: usize = (BLOCK_BYTES - SavedPageHeader::SIZE) / RawItem::SIZE;
 
 /// One fact that a scan would otherwise have to find.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SnapshotItem {
+pub enum SavedItem {
     /// These blocks are free.
     Free(Run),
     /// An inode page has free inodes.
@@ -53,9 +53,9 @@ pub enum SnapshotItem {
     UnlinkReserve(u64),
 }
 
-impl SnapshotItem {
+impl SavedItem {
     /// The bytes on the media.
-    pub fn encode(self) -> [u8; SNAPSHOT_ITEM_SIZE] {
+    pub fn encode(self) -> [u8; SAVED_ITEM_SIZE] {
         let (kind, place, value) = match self {
             Self::Free(run) => (1, run.addr.bits(), run.len),
             Self::FreeInodes { page, mask } => (2, page, mask),
@@ -71,7 +71,7 @@ impl SnapshotItem {
     }
 
     /// Reads an item. Its values are still to be checked against the volume.
-    pub fn decode(bytes: &[u8; SNAPSHOT_ITEM_SIZE]) -> Result<Self> {
+    pub fn decode(bytes: &[u8; SAVED_ITEM_SIZE]) -> Result<Self> {
         let RawItem {
             kind,
             place: U48(place),
@@ -88,7 +88,7 @@ impl SnapshotItem {
             }),
             3 => Ok(Self::InodeCount(value)),
             4 => Ok(Self::UnlinkReserve(value)),
-            _ => Err(Damage::Snapshot.into()),
+            _ => Err(Damage::SavedSpace.into()),
         }
     }
 }
