@@ -5,9 +5,18 @@
 //! The kernel module, the tools and the crash simulator all compile this source. It reaches the
 //! world only through the traits in [`seam`].
 //!
-//! A [`Volume`] is the devices and their free space. An [`Inode`] is one inode's log and the
-//! indexes built from it. Every operation is a method of the volume that takes the inodes that
-//! it changes, stages records in their logs, commits, and applies the records to the indexes.
+//! Each part uses only those below it in this table.
+//!
+//! | Part | Job | Is handed |
+//! |---|---|---|
+//! | `volume` | The life cycle and the public calls | |
+//! | `tiering`, `scan`, `mkfs` | Where data should be; recovery; a new volume | A `Store`, and inodes |
+//! | `fs` | Inodes, files and directories | A `Store` |
+//! | `log`, `map` | Records; extent maps | A `Store`; nothing |
+//! | `store` | Blocks, inode numbers, commits and I/O | The media |
+//! | `seam`, `format` | The world; what lies on the media | |
+//!
+//! Hosts use [`Volume`]. The checker, which is a crate of its own, uses [`store`] and [`RawInode`].
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -17,36 +26,32 @@ mod macros;
 
 pub mod abi;
 pub mod atomic;
-pub mod check;
 mod collections;
-mod devices;
-mod dir;
 mod error;
-mod file;
 pub mod format;
-mod inode;
-mod journal;
+mod fs;
 mod lock;
 mod log;
-mod migrate;
+mod map;
 mod mkfs;
-mod policy;
-mod recover;
+mod scan;
 pub mod seam;
-mod space;
 mod stats;
+pub mod store;
+mod tiering;
 mod tunables;
+mod vector;
 mod volume;
 
-pub use dir::{DirEntry, Rename, Replace};
 pub use error::{Damage, Error, Result};
-pub use file::{Fault, FileExtent, Mapping, Seek, Write, MAX_ATOMIC_WRITE};
-pub use inode::{AttrChange, Inode, NewInode, XattrChange, MAX_LINKS};
-pub use journal::JournalUsage;
-pub use migrate::{Migration, MoverState};
+pub use fs::{
+    AttrChange, DirEntry, Fault, FileExtent, Inode, Mapping, NewInode, RawInode, Rename, Replace,
+    Seek, XattrChange, MAX_ATOMIC_WRITE, MAX_LINKS,
+};
 pub use mkfs::FormatOptions;
-pub use policy::{Placement, Prediction};
-pub use space::{DeviceUsage, Usage};
+pub use seam::{Migration, Placement};
 pub use stats::Counter;
+pub use store::{DeviceUsage, JournalUsage, Media, Usage};
+pub use tiering::{Hosted, InodeCache, MoverState, Prediction, Write};
 pub use tunables::{parse_size, BadValue, Setting, Tunable, Tunables};
-pub use volume::{Media, Volume};
+pub use volume::Volume;

@@ -11,7 +11,10 @@ pub use runtime::{set_cpu, StdMutex, StdOnce, StdVec};
 pub use unmounted::{NoSpan, Offline, Uncached, Unmounted};
 
 use std::marker::PhantomData;
-use tpfs_engine::seam::{Cache, Disks, Host, Platform, Pm};
+use tpfs_engine::{
+    seam::{Cache, Disks, Host, Platform, Pm},
+    InodeCache,
+};
 
 /// The devices and surroundings that a program gives the engine.
 pub trait World: Sized + 'static {
@@ -23,9 +26,9 @@ pub trait World: Sized + 'static {
     /// See [`Platform::Disks`].
     type Disks: Disks<Std<Self>>;
     /// See [`Platform::Host`].
-    type Host: Host<Std<Self>>;
+    type Host: Host + InodeCache<Std<Self>>;
     /// See [`Platform::Cache`].
-    type Cache: Cache<Std<Self>>;
+    type Cache: Cache;
 
     /// Whether a fallible allocation succeeds. Tests make some fail.
     fn may_allocate() -> bool {

@@ -13,6 +13,7 @@ use std::{
     },
 };
 use tpfs_engine::{
+    format::Checksum,
     seam::{Lock, LockClass, Once, Runtime, Vector},
     Error, Result,
 };
@@ -26,6 +27,16 @@ thread_local! {
 /// Chooses the CPU that the engine sees this thread on. By default threads take turns.
 pub fn set_cpu(cpu: usize) {
     CPU.set(cpu);
+}
+
+impl<W: World> Checksum for Std<W> {
+    #[inline]
+    fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+        match W::forges_checksums() {
+            true => 0,
+            false => !crc32c::crc32c_append(!crc, bytes),
+        }
+    }
 }
 
 impl<W: World> Runtime for Std<W> {
@@ -42,16 +53,9 @@ impl<W: World> Runtime for Std<W> {
         CPU.get() % W::CPUS
     }
 
-    #[inline]
-    fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-        match W::forges_checksums() {
-            true => 0,
-            false => !crc32c::crc32c_append(!crc, bytes),
-        }
-    }
-
-    fn wait(word: &AtomicU32, value: u32) {
+    fn wait(word: &AtomicU32, value: u32) -> Result {
         atomic_wait::wait(word, value);
+        Ok(())
     }
 
     fn wake(word: &AtomicU32) {

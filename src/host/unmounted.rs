@@ -13,8 +13,8 @@ use std::{
 };
 use tpfs_engine::{
     format::{Ino, Time},
-    seam::{Cache, CacheSpan, Event, Host, Pins, Platform},
-    Error, Inode, Media, Result, Volume,
+    seam::{Backing, Cache, CacheSpan, Event, Host, Pins},
+    Error, Inode, InodeCache, Media, Result,
 };
 
 /// A volume that one program has to itself. It is both the [`World`] and its [`Host`].
@@ -38,14 +38,16 @@ impl World for Unmounted {
     type Cache = Uncached;
 }
 
-impl Host<Offline> for Unmounted {
+impl InodeCache<Offline> for Unmounted {
     type InodeRef<'a> = &'a Inode<Offline>;
 
     /// Whoever loaded an inode owns it, so none is free for background work.
-    fn inode(&self, _: &Volume<Offline>, _: Ino) -> Result<&Inode<Offline>> {
+    fn inode(&self, _: Ino, _: impl FnOnce() -> Result<Inode<Offline>>) -> Result<&Inode<Offline>> {
         Err(Error::Busy)
     }
+}
 
+impl Host for Unmounted {
     fn now(&self) -> Time {
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         since_1970.as_nanos().try_into().unwrap_or(Time::MAX)
@@ -60,22 +62,17 @@ impl Host<Offline> for Unmounted {
         false
     }
 
-    fn in_parallel(
-        &self,
-        volume: &Volume<Offline>,
-        count: usize,
-        work: &(dyn Fn(&Volume<Offline>, usize) + Sync),
-    ) {
+    fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {
         thread::scope(|scope| {
             for index in 0..count {
-                scope.spawn(move || work(volume, index));
+                scope.spawn(move || work(index));
             }
         });
     }
 
     fn wake_movers(&self) {}
 
-    fn wait_for_movers(&self, _: &Volume<Offline>, _: Duration) -> Result<bool> {
+    fn wait_for_movers(&self, _: Duration, _: impl FnOnce() -> bool) -> Result<bool> {
         Ok(false)
     }
 
@@ -93,20 +90,14 @@ pub struct Uncached;
 /// A span of [`Uncached`], of which there are none.
 pub enum NoSpan {}
 
-impl<P: Platform> Cache<P> for Uncached {
+impl Cache for Uncached {
     type Span<'a> = NoSpan;
 
-    fn read(
-        &self,
-        _: &Volume<P>,
-        _: &Inode<P>,
-        _: Range<u64>,
-        _: impl FnMut(&[u8]) -> Result,
-    ) -> Result {
+    fn read(&self, _: &impl Backing, _: Range<u64>, _: impl FnMut(&[u8]) -> Result) -> Result {
         Err(Error::Invalid)
     }
 
-    fn lock(&self, _: &Volume<P>, _: &Inode<P>, _: Range<u64>) -> Result<NoSpan> {
+    fn lock(&self, _: &impl Backing, _: Range<u64>) -> Result<NoSpan> {
         Err(Error::Invalid)
     }
 
@@ -114,7 +105,7 @@ impl<P: Platform> Cache<P> for Uncached {
         None
     }
 
-    fn write_back(&self, _: &Volume<P>, _: &Inode<P>, _: Range<u64>) -> Result {
+    fn write_back(&self, _: &impl Backing, _: Range<u64>) -> Result {
         Ok(())
     }
 

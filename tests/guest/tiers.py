@@ -22,8 +22,7 @@ from lib import (
 
 
 def cold_sinks_and_hot_returns():
-    # Two movers, each with a group of the usual size, could empty a tier this small.
-    with fresh_volume("/dev/vdb:1", "/dev/vdc:2", "/dev/vdd:3", options="group_size=4M") as volume:
+    with fresh_volume("/dev/vdb:1", "/dev/vdc:2", "/dev/vdd:3") as volume:
         paths = [volume / f"file-{index}" for index in range(36)]
         for index, path in enumerate(paths):
             write_in_pieces(path, noise(2 * MIB, index))

@@ -9,17 +9,14 @@ use crate::{
 use std::sync::Arc;
 use tpfs_engine::{
     format::{Kind, BLOCK_BYTES, BLOCK_SIZE},
-    seam::{Host, Pm},
+    seam::Pm,
     Result,
 };
 
 /// Everything that can be reached from the root, and the `open` file.
 pub fn observe(volume: &Volume, open: Option<&Inode>) -> Model {
     let mut model = Model::default();
-    let root = volume
-        .host()
-        .inode(volume, volume.root())
-        .expect("the root loads");
+    let root = volume.inode(volume.root()).expect("the root loads");
     let id = visit(volume, &root, &mut model);
     model.node(id).meta.names += 1;
     model.open = open.map(|inode| visit(volume, inode, &mut model));
@@ -75,10 +72,7 @@ fn visit(volume: &Volume, inode: &Inode, model: &mut Model) -> Id {
             inode.lookup(entry.name()),
             Ok(Some((entry.ino, entry.kind)))
         );
-        let child = volume
-            .host()
-            .inode(volume, entry.ino)
-            .expect("a name leads to an inode");
+        let child = volume.inode(entry.ino).expect("a name leads to an inode");
         assert_eq!(child.kind(), entry.kind);
         let parent = if entry.kind == Kind::Directory {
             inode.ino()

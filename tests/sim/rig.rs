@@ -9,6 +9,7 @@ use crate::{
     world::{media, Images, Inode, Machine, Platform, Volume},
 };
 use std::sync::Arc;
+use tpfs_check::Checker;
 use tpfs_engine::{
     format::{DiskLabel, Kind, Member, Superblock, Tier, LABEL_SIZE},
     seam::Host,
@@ -90,7 +91,7 @@ pub fn recover(machine: &Machine, seed: u64) -> Result<Volume> {
 /// Checks the devices as fsck does.
 pub fn fsck(machine: &Machine) {
     let superblock = Superblock::read::<Platform>(machine).expect("a superblock is whole");
-    let report = Volume::new(media(machine, 0), &superblock).and_then(|mut it| it.check(&mut ()));
+    let report = Checker::new(media(machine, 0), &superblock).and_then(|mut it| it.check(&mut ()));
     let report = report.expect("memory suffices");
     assert!(report.is_sound(), "fsck finds damage:\n{report}");
 }
@@ -135,7 +136,7 @@ impl Rig {
         if path == OPEN {
             return Ok(self.open.clone().expect("a file is open"));
         }
-        let load = |ino| self.volume.host().inode(&self.volume, ino);
+        let load = |ino| self.volume.inode(ino);
         let mut names = path.split('/').filter(|name| !name.is_empty());
         names.try_fold(load(self.volume.root())?, |dir, name| {
             load(dir.lookup(name.as_bytes())?.expect("the name exists").0)

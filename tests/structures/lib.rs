@@ -3,27 +3,29 @@
 //! The engine's locks and indexes, compiled from its own source files with shuttle's atomics.
 //!
 //! Those files reach the rest of the engine through `crate::`, so this crate stands in for it.
+//! `layers` checks the structure of the source itself.
 
 #![cfg(test)]
 #![allow(dead_code, unused_imports, reason = "the rest of the engine is absent")]
 
 mod extent_map;
+mod layers;
 mod locks;
 mod runtime;
 mod sets;
 mod slots;
 
-use tpfs_engine::{format, Result};
+use tpfs_engine::{format, Error, Result};
 
 #[path = "../../src/engine/collections/ordered.rs"]
 mod collections;
-#[path = "../../src/engine/file/extents.rs"]
+#[path = "../../src/engine/map/extents.rs"]
 mod extents;
-#[path = "../../src/engine/space/free.rs"]
+#[path = "../../src/engine/store/space/free.rs"]
 mod free;
-#[path = "../../src/engine/file/homes.rs"]
+#[path = "../../src/engine/map/homes.rs"]
 mod homes;
-#[path = "../../src/engine/file/leaf.rs"]
+#[path = "../../src/engine/map/leaf.rs"]
 mod leaf;
 #[path = "../../src/engine/lock/mod.rs"]
 mod lock;
@@ -31,6 +33,8 @@ mod lock;
 mod seam;
 #[path = "../../src/engine/log/tail.rs"]
 mod tail;
+#[path = "../../src/engine/vector.rs"]
+mod vector;
 
 mod atomic {
     pub(crate) use shuttle::sync::atomic::{

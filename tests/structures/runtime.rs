@@ -4,8 +4,9 @@
 
 use crate::{
     atomic::{AtomicU32, AtomicU8, SeqCst},
+    format::Checksum,
     seam::{Lock, LockClass, Once, Runtime, Vector},
-    Result,
+    Error, Result,
 };
 use shuttle::sync::{Condvar, Mutex, MutexGuard};
 use std::sync::OnceLock;
@@ -17,8 +18,19 @@ shuttle::lazy_static! {
     static ref SLEEPERS: (Mutex<Vec<(usize, bool)>>, Condvar) = Default::default();
 }
 
+shuttle::thread_local! {
+    /// Whether this thread has a fatal signal pending.
+    pub(crate) static KILLED: std::cell::Cell<bool> = std::cell::Cell::new(false);
+}
+
 fn address(word: &AtomicU32) -> usize {
     std::ptr::from_ref(word).addr()
+}
+
+impl Checksum for Scheduled {
+    fn crc32c(_: u32, _: &[u8]) -> u32 {
+        unreachable!("nothing here has a checksum")
+    }
 }
 
 impl Runtime for Scheduled {
@@ -34,12 +46,11 @@ impl Runtime for Scheduled {
         0
     }
 
-    fn crc32c(_: u32, _: &[u8]) -> u32 {
-        unreachable!("nothing here has a checksum")
-    }
-
     /// Never returns early, so that a lost wake-up is a deadlock.
-    fn wait(word: &AtomicU32, value: u32) {
+    fn wait(word: &AtomicU32, value: u32) -> Result {
+        if KILLED.with(|it| it.get()) {
+            return Err(Error::Interrupted);
+        }
         let mut sleepers = SLEEPERS.0.lock().unwrap();
         if word.load(SeqCst) == value {
             let ours = sleepers.len();
@@ -50,6 +61,7 @@ impl Runtime for Scheduled {
                     .wait_while(sleepers, |sleepers| !sleepers[ours].1),
             );
         }
+        Ok(())
     }
 
     fn wake(word: &AtomicU32) {

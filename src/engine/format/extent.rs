@@ -2,7 +2,7 @@
 
 //! Extents: ranges of a file, and where they lie.
 
-use super::{Addr, Run};
+use super::{Addr, Run, Time, BLOCK_SIZE, SECOND};
 use core::ops::Range;
 
 /// The most blocks in an extent that is not a hole.
@@ -10,6 +10,12 @@ pub const MAX_EXTENT_BLOCKS: u64 = 1 << 23;
 
 /// The highest value of an extent's write-size counter.
 pub const MAX_SIZE_COUNTER: u8 = 15;
+
+/// A time, as an [`Extent::stamp`].
+#[inline]
+pub fn stamp_of(time: Time) -> u32 {
+    (time / SECOND).clamp(0, u32::MAX.into()) as u32
+}
 
 /// What the blocks of an extent are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +112,12 @@ impl Extent {
     #[inline]
     pub const fn addr_of(&self, block: u64) -> Addr {
         self.addr.plus(block - self.start)
+    }
+
+    /// Where on its device byte `offset` of the file lies, which is in the extent or at its end.
+    #[inline]
+    pub const fn offset_of(&self, offset: u64) -> u64 {
+        self.addr.offset() + (offset - self.start * BLOCK_SIZE)
     }
 
     /// The part within `blocks`, which must overlap the extent.

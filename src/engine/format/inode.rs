@@ -5,8 +5,8 @@
 //! Any PM data block can hold inodes, and the inode map says which do. An inode's number is its
 //! address, so the table grows and shrinks without an index.
 
-use super::{Time, BLOCK_SIZE, SLOT_SIZE, U48};
-use crate::{seam::Runtime, Damage, Result};
+use super::{seal, Checksum, Time, WordStore, BLOCK_SIZE, SLOT_SIZE, U48};
+use crate::{Damage, Result};
 
 /// An inode number: its PM block times 16, plus its place in the block.
 pub type Ino = u64;
@@ -90,6 +90,13 @@ pub enum InodeState {
 }
 
 impl InodeState {
+    /// The store that gives inode `ino` this state.
+    pub fn store_for(self, ino: Ino) -> WordStore {
+        let offset = InodePlace::of(ino).state();
+        let word = seal(offset, self as u64);
+        WordStore { offset, word }
+    }
+
     /// Checks the payload of a state word.
     pub fn decode(payload: u64) -> Result<Self> {
         match payload {
@@ -169,7 +176,7 @@ pub struct Identity {
 
 impl Identity {
     /// The bytes on a volume with this salt.
-    pub fn encode<R: Runtime>(&self, salt: u64) -> [u8; IDENTITY_SIZE] {
+    pub fn encode<C: Checksum>(&self, salt: u64) -> [u8; IDENTITY_SIZE] {
         let mut raw = RawIdentity {
             ino: U48(self.ino),
             kind: self.kind as u8,
@@ -180,12 +187,12 @@ impl Identity {
             reserved: [0; 12],
             checksum: 0,
         };
-        raw.checksum = R::crc32c(salt as u32, &raw.encode()[..IDENTITY_SIZE - 4]);
+        raw.checksum = C::crc32c(salt as u32, &raw.encode()[..IDENTITY_SIZE - 4]);
         raw.encode()
     }
 
     /// Checks the bytes found in inode `ino`.
-    pub fn decode<R: Runtime>(bytes: &[u8; IDENTITY_SIZE], ino: Ino, salt: u64) -> Result<Self> {
+    pub fn decode<C: Checksum>(bytes: &[u8; IDENTITY_SIZE], ino: Ino, salt: u64) -> Result<Self> {
         let RawIdentity {
             ino: owner,
             kind,
@@ -196,7 +203,7 @@ impl Identity {
             ..
         } = RawIdentity::decode(bytes);
         let whole =
-            owner.0 == ino && checksum == R::crc32c(salt as u32, &bytes[..IDENTITY_SIZE - 4]);
+            owner.0 == ino && checksum == C::crc32c(salt as u32, &bytes[..IDENTITY_SIZE - 4]);
         let kind = Kind::decode(kind)
             .filter(|_| whole)
             .ok_or(Damage::InodeHeader)?;

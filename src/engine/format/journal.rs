@@ -5,8 +5,7 @@
 //! A journal block counts once a committed record in its file's log names it, so a header need
 //! not say whose the block is. It is one sealed word: how often the block has been written.
 
-use super::Uuid;
-use crate::seam::Runtime;
+use super::{Checksum, Uuid};
 
 /// The size of a journal block's header.
 pub const JOURNAL_HEADER_SIZE: u64 = 8;
@@ -24,7 +23,7 @@ on_media! {
 
 impl JournalSuperblock {
     /// The superblock of a journal of `blocks` data blocks in `volume`.
-    pub fn new<R: Runtime>(volume: Uuid, blocks: u64) -> Self {
+    pub fn new<C: Checksum>(volume: Uuid, blocks: u64) -> Self {
         let header_size = JOURNAL_HEADER_SIZE as u32;
         let mut new = Self {
             magic: *b"TPFS-NJS",
@@ -33,7 +32,7 @@ impl JournalSuperblock {
             header_size,
             checksum: 0,
         };
-        new.checksum = R::crc32c(!0, &new.encode()[..Self::SIZE - 4]);
+        new.checksum = C::crc32c(!0, &new.encode()[..Self::SIZE - 4]);
         new
     }
 }

@@ -2,8 +2,7 @@
 
 //! The label at the start of each disk. It fits in a sector, so it is never torn.
 
-use super::{Refusal, Tier, Uuid, FORMAT_VERSION};
-use crate::seam::Runtime;
+use super::{Checksum, Refusal, Tier, Uuid, FORMAT_VERSION};
 
 /// The first bytes of a disk label.
 pub const LABEL_MAGIC: [u8; 8] = *b"TPFS-DK\0";
@@ -40,12 +39,12 @@ pub struct DiskLabel {
 
 impl DiskLabel {
     /// Reads the label from the first bytes of a disk.
-    pub fn decode<R: Runtime>(bytes: &[u8]) -> Result<Self, Refusal> {
+    pub fn decode<C: Checksum>(bytes: &[u8]) -> Result<Self, Refusal> {
         let raw = RawLabel::decode(bytes.first_chunk().ok_or(Refusal::NoLabel)?);
         if raw.magic != LABEL_MAGIC {
             return Err(Refusal::NoLabel);
         }
-        if raw.checksum != checksum::<R>(&raw) {
+        if raw.checksum != checksum::<C>(&raw) {
             return Err(Refusal::DamagedLabel);
         }
         if raw.version != FORMAT_VERSION {
@@ -67,7 +66,7 @@ impl DiskLabel {
     }
 
     /// The first bytes of the disk.
-    pub fn encode<R: Runtime>(&self) -> [u8; LABEL_SIZE] {
+    pub fn encode<C: Checksum>(&self) -> [u8; LABEL_SIZE] {
         let mut raw = RawLabel {
             magic: LABEL_MAGIC,
             version: FORMAT_VERSION,
@@ -79,11 +78,11 @@ impl DiskLabel {
             spare: 0,
             checksum: 0,
         };
-        raw.checksum = checksum::<R>(&raw);
+        raw.checksum = checksum::<C>(&raw);
         raw.encode()
     }
 }
 
-fn checksum<R: Runtime>(raw: &RawLabel) -> u32 {
-    R::crc32c(!0, &raw.encode()[..LABEL_SIZE - 4])
+fn checksum<C: Checksum>(raw: &RawLabel) -> u32 {
+    C::crc32c(!0, &raw.encode()[..LABEL_SIZE - 4])
 }

@@ -6,8 +6,8 @@
 //! pages. The head starts with the commit mark. A continuation starts with a zero word, which is
 //! never a mark, so no name or value can pass for a record.
 
-use super::{mix, Ino, BLOCK_SIZE};
-use crate::{seam::Runtime, Damage, Result};
+use super::{mix, Checksum, Ino, BLOCK_SIZE};
+use crate::{Damage, Result};
 
 /// The size of a slot: one cache line.
 pub const SLOT_SIZE: u64 = 64;
@@ -29,6 +29,9 @@ pub const HEAD_PAYLOAD: usize = 16;
 
 /// The offset of the payload in a continuation slot.
 pub const CONTINUATION_PAYLOAD: usize = 8;
+
+/// A word this close to a mark is the mark, damaged: by chance, one in 2^40 would be.
+pub const NEAR_MISS_BITS: u32 = 5;
 
 /// The longest payload.
 pub const MAX_PAYLOAD: usize = 128 << 10;
@@ -156,7 +159,7 @@ pub struct PageHeader {
 
 impl PageHeader {
     /// The bytes for PM block `block` of a volume with this salt.
-    pub fn encode<R: Runtime>(&self, block: u64, salt: u64) -> [u8; PAGE_HEADER_SIZE] {
+    pub fn encode<C: Checksum>(&self, block: u64, salt: u64) -> [u8; PAGE_HEADER_SIZE] {
         let Self {
             ino,
             epoch,
@@ -169,12 +172,12 @@ impl PageHeader {
             epoch: epoch.0,
             position,
         };
-        raw.checksum = R::crc32c((salt ^ block) as u32, &raw.encode()[8..]);
+        raw.checksum = C::crc32c((salt ^ block) as u32, &raw.encode()[8..]);
         raw.encode()
     }
 
     /// Checks the bytes found in PM block `block`.
-    pub fn decode<R: Runtime>(
+    pub fn decode<C: Checksum>(
         bytes: &[u8; PAGE_HEADER_SIZE],
         block: u64,
         salt: u64,
@@ -190,9 +193,14 @@ impl PageHeader {
             epoch: Epoch::from_bits(epoch),
             position,
         };
-        if header.encode::<R>(block, salt) != *bytes {
+        if header.encode::<C>(block, salt) != *bytes {
             return Err(Damage::LogPage.into());
         }
         Ok(header)
     }
+}
+
+/// The checksum of the part of inode `ino`'s log that is on a disk.
+pub fn spill_checksum<C: Checksum>(salt: u64, ino: Ino, bytes: &[u8]) -> u32 {
+    C::crc32c(C::crc32c(salt as u32, &ino.to_le_bytes()), bytes)
 }

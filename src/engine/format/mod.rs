@@ -55,6 +55,12 @@ pub type Time = i64;
 /// The nanoseconds in a second.
 pub const SECOND: Time = 1_000_000_000;
 
+/// The checksum of all metadata. Each platform has a fast way to compute it.
+pub trait Checksum {
+    /// Continues a CRC-32C, with no inversion before or after.
+    fn crc32c(crc: u32, bytes: &[u8]) -> u32;
+}
+
 /// A universally unique identifier, in the byte order of its text form.
 pub type Uuid = [u8; 16];
 

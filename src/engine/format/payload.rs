@@ -7,7 +7,7 @@ use super::{
     Size, State, Time, BLOCK_SIZE, FIRST_COOKIE, MAX_COOKIE, MAX_EXTENT_BLOCKS, MAX_FILE_BLOCKS,
     MAX_FILE_SIZE, MAX_PAYLOAD, MAX_SIZE_COUNTER, MAX_SPILL_BLOCKS, MAX_TIERS, U48,
 };
-use crate::{seam::Vector, Damage, Error, Result};
+use crate::{vector::Vector, Damage, Error, Result};
 
 /// The most extents in one record.
 pub const MAX_RECORD_EXTENTS: usize = (MAX_PAYLOAD - RawMap::SIZE) / RawExtent::SIZE;

@@ -3,10 +3,9 @@
 //! The superblock: the first block of PM, copied in the last.
 
 use super::{
-    Device, DiskLabel, DisplayUuid, Field, Ino, Layout, Tier, Uuid, BLOCK_SIZE, MAX_DEVICES,
-    MAX_DEVICE_BLOCKS, MAX_TIERS, MIN_DISK_BLOCKS, MIN_PM_BLOCKS,
+    Checksum, Device, DiskLabel, DisplayUuid, Field, Ino, Layout, Tier, Uuid, BLOCK_SIZE,
+    MAX_DEVICES, MAX_DEVICE_BLOCKS, MAX_TIERS, MIN_DISK_BLOCKS,
 };
-use crate::seam::{Fence, Pm, Runtime};
 use core::fmt;
 
 /// The first bytes of a superblock.
@@ -216,54 +215,26 @@ impl fmt::Display for Refusal {
     }
 }
 
-impl Superblock {
-    /// Reads the current copy.
-    pub fn read<R: Runtime>(pm: &impl Pm) -> Result<Self, Refusal> {
-        if pm.blocks() < MIN_PM_BLOCKS {
-            return Err(Refusal::NotTpfs);
-        }
-        let first = Self::check_copy::<R>(pm, 0);
-        // PM may have grown since mkfs, and only the first copy can say so.
-        let last_block = first.map_or(pm.blocks(), |header| header.pm_blocks) - 1;
-        let (block, header) = match (first, Self::check_copy::<R>(pm, last_block)) {
-            (Ok(first), Ok(last))
-                if last.salt == first.salt && lead(last.sequence, first.sequence) > 0 =>
-            {
-                (last_block, last)
-            }
-            (Ok(first), _) => (0, first),
-            (Err(Refusal::DamagedSuperblock | Refusal::Unreadable), Ok(last)) => (last_block, last),
-            // Without its magic the device was wiped or reused. Only fsck may presume otherwise.
-            (Err(refusal), _) => return Err(refusal),
-        };
-        Self::with_members(pm, block, header)
-    }
+/// Fills a buffer from an offset within one copy of the superblock. A whole copy is too large for
+/// a kernel stack.
+pub(crate) type ReadCopy<'a> = &'a dyn Fn(u64, &mut [u8]) -> crate::Result;
 
-    /// Reads the copy in `block`, for the checker.
-    pub fn read_copy<R: Runtime>(pm: &impl Pm, block: u64) -> Result<Self, Refusal> {
-        Self::with_members(pm, block, Self::check_copy::<R>(pm, block)?)
-    }
-
-    fn check_copy<R: Runtime>(pm: &impl Pm, block: u64) -> Result<SuperHeader, Refusal> {
-        if block >= pm.blocks() {
-            return Err(Refusal::NotTpfs);
-        }
-        let base = block * BLOCK_SIZE;
-        let bytes = read(pm, base)?;
-        let header = SuperHeader::decode(&bytes);
+impl SuperHeader {
+    /// Checks a whole copy, on a device of `pm_blocks`, and returns its header.
+    pub(crate) fn check<C: Checksum>(copy: ReadCopy<'_>, pm_blocks: u64) -> Result<Self, Refusal> {
+        let bytes = read(copy, 0)?;
+        let header = Self::decode(&bytes);
         match header.magic {
             SUPERBLOCK_MAGIC => {}
             super::LABEL_MAGIC => return Err(Refusal::IsDisk),
             _ => return Err(Refusal::NotTpfs),
         }
-        let mut crc = R::crc32c(!0, &bytes);
+        let mut crc = C::crc32c(!0, &bytes);
         for device in Device::all() {
-            crc = R::crc32c(
-                crc,
-                &read::<{ RawMember::SIZE }>(pm, member_offset(base, device))?,
-            );
+            let member = read::<{ RawMember::SIZE }>(copy, member_offset(device))?;
+            crc = C::crc32c(crc, &member);
         }
-        if crc != u32::get(&read::<4>(pm, base + CHECKSUM_OFFSET)?) {
+        if crc != u32::get(&read::<4>(copy, CHECKSUM_OFFSET)?) {
             return Err(Refusal::DamagedSuperblock);
         }
         if header.version != FORMAT_VERSION {
@@ -277,50 +248,38 @@ impl Superblock {
         if !possible {
             return Err(Refusal::DamagedSuperblock);
         }
-        if header.pm_blocks > pm.blocks() {
+        if header.pm_blocks > pm_blocks {
             return Err(Refusal::Shrunk {
                 expected: header.pm_blocks,
-                found: pm.blocks(),
+                found: pm_blocks,
             });
         }
         Ok(header)
     }
+}
 
-    fn with_members(pm: &impl Pm, block: u64, header: SuperHeader) -> Result<Self, Refusal> {
+impl Superblock {
+    /// Adds the device table of a copy to its checked `header`.
+    pub(crate) fn decode(header: SuperHeader, copy: ReadCopy<'_>) -> Result<Self, Refusal> {
         let mut members = [None; MAX_DEVICES];
         for (device, member) in Device::all().zip(&mut members).skip(1) {
-            let bytes = read(pm, member_offset(block * BLOCK_SIZE, device))?;
+            let bytes = read(copy, member_offset(device))?;
             *member = Member::decode(RawMember::decode(&bytes))?;
         }
         Ok(Self { header, members })
     }
 
-    /// Makes earlier stores durable and then writes both copies, so that one is always whole.
-    pub fn write<R: Runtime>(&mut self, pm: &impl Pm) {
-        let last_block = self.header.pm_blocks - 1;
-        // A copy that a crash tore or left behind goes first, while the current one still stands.
-        let order = match Self::check_copy::<R>(pm, 0) {
-            Ok(first) if first.sequence == self.header.sequence => [last_block, 0],
-            _ => [0, last_block],
-        };
-        self.header.sequence = self.header.sequence.wrapping_add(1);
-        pm.fence(Fence::BeforeSuperblock);
-        for block in order {
-            self.write_copy::<R>(pm, block * BLOCK_SIZE);
-            pm.fence(Fence::Superblock);
-        }
-    }
-
-    fn write_copy<R: Runtime>(&self, pm: &impl Pm, base: u64) {
+    /// Hands `write` each piece of a copy, with its offset.
+    pub(crate) fn encode<C: Checksum>(&self, mut write: impl FnMut(u64, &[u8])) {
         let bytes = self.header.encode();
-        let mut crc = R::crc32c(!0, &bytes);
-        pm.write(base, &bytes);
+        let mut crc = C::crc32c(!0, &bytes);
+        write(0, &bytes);
         for (device, member) in Device::all().zip(self.members) {
             let bytes = Member::encode(member);
-            crc = R::crc32c(crc, &bytes);
-            pm.write(member_offset(base, device), &bytes);
+            crc = C::crc32c(crc, &bytes);
+            write(member_offset(device), &bytes);
         }
-        pm.write_word(base + CHECKSUM_OFFSET, crc.into());
+        write(CHECKSUM_OFFSET, &u64::from(crc).to_le_bytes());
     }
 
     /// Refuses a volume that this code may read but not write.
@@ -384,13 +343,19 @@ pub fn lead(count: u64, other: u64) -> i64 {
     count.wrapping_sub(other) as i64
 }
 
-fn member_offset(base: u64, device: Device) -> u64 {
-    base + (SuperHeader::SIZE + device.index() * RawMember::SIZE) as u64
+/// A volume's name as the superblock holds it, unless it is too long.
+pub fn padded_label(label: &[u8]) -> Option<[u8; MAX_LABEL_LEN]> {
+    let mut padded = [0; MAX_LABEL_LEN];
+    padded.get_mut(..label.len())?.copy_from_slice(label);
+    Some(padded)
 }
 
-fn read<const N: usize>(pm: &impl Pm, offset: u64) -> Result<[u8; N], Refusal> {
+fn member_offset(device: Device) -> u64 {
+    (SuperHeader::SIZE + device.index() * RawMember::SIZE) as u64
+}
+
+fn read<const N: usize>(copy: ReadCopy<'_>, offset: u64) -> Result<[u8; N], Refusal> {
     let mut bytes = [0; N];
-    pm.read(offset, &mut bytes)
-        .map_err(|_| Refusal::Unreadable)?;
+    copy(offset, &mut bytes).map_err(|_| Refusal::Unreadable)?;
     Ok(bytes)
 }

@@ -5,7 +5,7 @@
 //! A journal is a sealed commit word, a spare word, and the stores. The commit word holds their
 //! count and checksum, or [`IDLE`].
 
-use crate::seam::Runtime;
+use super::Checksum;
 
 /// The size of one journal.
 pub const TRANSACTION_SIZE: usize = 128;
@@ -30,10 +30,10 @@ on_media! {
 }
 
 /// The payload of the word that commits `stores`.
-pub fn commit_payload<R: Runtime>(stores: &[WordStore], salt: u64) -> u64 {
+pub fn commit_payload<C: Checksum>(stores: &[WordStore], salt: u64) -> u64 {
     let checksum = stores
         .iter()
-        .fold(salt as u32, |crc, store| R::crc32c(crc, &store.encode()));
+        .fold(salt as u32, |crc, store| C::crc32c(crc, &store.encode()));
     ((stores.len() as u64) << 32) | u64::from(checksum)
 }
 

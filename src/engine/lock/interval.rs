@@ -10,6 +10,7 @@ use crate::{
     atomic::{fence, SeqCst},
     format::mix,
     seam::{Lock, LockClass, Runtime, Vector},
+    Result,
 };
 use core::ops::Range;
 
@@ -35,13 +36,15 @@ impl<R: Runtime> Default for IntervalLock<R> {
 
 impl<R: Runtime> IntervalLock<R> {
     /// Locks `blocks`, and returns the node that stands for them.
-    pub(super) fn acquire(&self, blocks: Range<u64>, access: Access) -> u32 {
+    pub(super) fn acquire(&self, blocks: Range<u64>, access: Access) -> Result<u32> {
         let (id, blockers) = self.tree.lock().arrive(blocks, access);
         if blockers > 0 {
-            self.sleepers
+            let waited = self
+                .sleepers
                 .wait_until(|| self.tree.lock().node(id).blockers == 0);
+            waited.inspect_err(|_| self.release(id))?;
         }
-        id
+        Ok(id)
     }
 
     pub(super) fn release(&self, id: u32) {
@@ -121,7 +124,7 @@ impl<R: Runtime> Tree<R> {
         (id, blockers)
     }
 
-    /// Removes a holder, and says whether that freed a waiter.
+    /// Removes a holder or a waiter, and says whether that freed a waiter.
     fn leave(&mut self, id: u32) -> bool {
         let node = *self.node(id);
         let (lower, rest) = self.split(self.root, node.key());
@@ -129,11 +132,13 @@ impl<R: Runtime> Tree<R> {
         self.root = self.join(lower, higher);
         self.node(id).left = self.unused.replace(id);
 
-        // It held its range, so whatever conflicts with it came later and counted it.
         let mut freed = false;
         self.visit_conflicts(self.root, &node, &mut |waiter| {
-            waiter.blockers -= 1;
-            freed |= waiter.blockers == 0;
+            // Only those who came later counted it.
+            if waiter.arrival > node.arrival {
+                waiter.blockers -= 1;
+                freed |= waiter.blockers == 0;
+            }
         });
         freed
     }

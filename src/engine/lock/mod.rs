@@ -12,21 +12,24 @@
 //! 6. The other mutexes, in the order of [`crate::seam::LockClass`].
 //!
 //! A page fault takes a range lock, so nothing may fault while holding any of these. Nor may
-//! anything wait for the movers, which take them all.
+//! anything wait for the movers, which take them all. A fatal signal ends a wait for an end-of-file
+//! word or a range lock, with [`crate::Error::Interrupted`].
 
 mod interval;
 mod segments;
 mod word;
 
-pub(crate) use word::{Access, RwWord, WordGuard};
+pub(crate) use word::Access;
 
 use crate::{
     atomic::{AtomicU8, Relaxed},
-    seam::{Once, Runtime},
+    seam::{Once, RangeClass, Runtime},
+    Result,
 };
 use core::ops::Range;
 use interval::IntervalLock;
 use segments::SegmentLock;
+use word::RwWord;
 
 /// How often a file's lock must be found taken before the file counts as shared. A mover's rare
 /// visits stay below it.
@@ -41,6 +44,45 @@ pub(crate) enum Sharing {
     Interval,
     /// As a whole, like NOVA.
     Inode,
+}
+
+/// The lock on the end of a file.
+pub(crate) struct EndLock<R: Runtime>(RwWord<R>);
+
+/// Holds an [`EndLock`] until dropped.
+pub(crate) struct EndGuard<'a, R: Runtime>(&'a RwWord<R>, Access);
+
+impl<R: Runtime> Default for EndLock<R> {
+    fn default() -> Self {
+        Self(RwWord::default())
+    }
+}
+
+impl<R: Runtime> EndLock<R> {
+    #[inline]
+    pub(crate) fn lock(&self, access: Access) -> Result<EndGuard<'_, R>> {
+        noted::<R, _>(RangeClass::EndOfFile, access, || self.0.acquire(access))?;
+        Ok(EndGuard(&self.0, access))
+    }
+}
+
+impl<R: Runtime> Drop for EndGuard<'_, R> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.release(self.1);
+        R::note_unlock(RangeClass::EndOfFile);
+    }
+}
+
+/// Has `acquire` take a lock in sight of the platform's checker of lock order.
+#[inline]
+fn noted<R: Runtime, T>(
+    class: RangeClass,
+    access: Access,
+    acquire: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    R::note_lock(class, access == Access::Shared);
+    acquire().inspect_err(|_| R::note_unlock(class))
 }
 
 enum Shared<R: Runtime> {
@@ -85,18 +127,18 @@ impl<R: Runtime> RangeLock<R> {
         blocks: Range<u64>,
         access: Access,
         sharing: impl FnOnce() -> Sharing,
-    ) -> RangeGuard<'_, R> {
-        if self.shared.get().is_none() {
-            let collided = self.whole.acquire(access);
-            let guard = RangeGuard(Held::Whole(&self.whole, access));
-            if self.shared.get().is_none() {
-                if !collided {
-                    return guard;
+    ) -> Result<RangeGuard<'_, R>> {
+        let acquire = || {
+            if !self.is_shared() {
+                let collided = self.whole.acquire(access)?;
+                if !collided && !self.is_shared() {
+                    return Ok(Held::Whole(&self.whole, access));
                 }
-                return self.after_collision(guard, blocks, access, sharing());
+                return self.after_collision(blocks, access, sharing());
             }
-        }
-        self.lock_again(blocks, access)
+            self.acquire_current(blocks, access)
+        };
+        noted::<R, _>(RangeClass::Blocks, access, acquire).map(RangeGuard)
     }
 
     /// Whether several threads have been seen using the file at once.
@@ -105,54 +147,67 @@ impl<R: Runtime> RangeLock<R> {
         self.shared.get().is_some()
     }
 
+    /// Carries on from holding the one word, for which others had come too.
     #[cold]
-    fn after_collision<'a>(
-        &'a self,
-        guard: RangeGuard<'a, R>,
+    fn after_collision(
+        &self,
         blocks: Range<u64>,
         access: Access,
         sharing: Sharing,
-    ) -> RangeGuard<'a, R> {
+    ) -> Result<Held<'_, R>> {
         let len = blocks.end - blocks.start;
+        if !self.is_shared() && !self.should_become_shared(len, sharing) {
+            return Ok(Held::Whole(&self.whole, access));
+        }
+        self.whole.release(access);
+        if !self.is_shared() {
+            self.install_finer_lock(len, sharing)?;
+        }
+        self.acquire_current(blocks, access)
+    }
+
+    /// Counts a collision by a request of `len` blocks.
+    fn should_become_shared(&self, len: u64, sharing: Sharing) -> bool {
         // Locking everything says nothing of how the file is used.
         if sharing == Sharing::Inode || len > segments::MAX_SEGMENT_BLOCKS * 2 {
-            return guard;
+            return false;
         }
         let collisions = self.collisions.load(Relaxed) + 1;
         self.collisions
             .store(collisions % COLLISIONS_BEFORE_SHARING, Relaxed);
-        if collisions < COLLISIONS_BEFORE_SHARING {
-            return guard;
-        }
-        drop(guard);
+        collisions >= COLLISIONS_BEFORE_SHARING
+    }
+
+    /// Without memory, the one word serves on.
+    fn install_finer_lock(&self, len: u64, sharing: Sharing) -> Result {
         let finer = match sharing {
             Sharing::Interval => Ok(Shared::Intervals(IntervalLock::default())),
             _ => SegmentLock::new(len).map(Shared::Segments),
         };
-        // Without memory the one word serves on.
         if let Ok(finer) = finer {
-            let _alone = self.whole.lock(Access::Exclusive);
+            self.whole.acquire(Access::Exclusive)?;
             let _ = self.shared.try_set(finer);
+            self.whole.release(Access::Exclusive);
         }
-        self.lock_again(blocks, access)
+        Ok(())
     }
 
     /// Takes whichever lock is in force, counting no collision.
-    fn lock_again(&self, blocks: Range<u64>, access: Access) -> RangeGuard<'_, R> {
+    fn acquire_current(&self, blocks: Range<u64>, access: Access) -> Result<Held<'_, R>> {
         loop {
             match self.shared.get() {
                 Some(Shared::Segments(lock)) => {
-                    return RangeGuard(Held::Segments(lock, lock.acquire(blocks, access), access));
+                    return Ok(Held::Segments(lock, lock.acquire(blocks, access)?, access));
                 }
                 Some(Shared::Intervals(lock)) => {
-                    return RangeGuard(Held::Interval(lock, lock.acquire(blocks, access)));
+                    return Ok(Held::Interval(lock, lock.acquire(blocks, access)?));
                 }
                 None => {
-                    self.whole.acquire(access);
-                    let guard = RangeGuard(Held::Whole(&self.whole, access));
-                    if self.shared.get().is_none() {
-                        return guard;
+                    self.whole.acquire(access)?;
+                    if !self.is_shared() {
+                        return Ok(Held::Whole(&self.whole, access));
                     }
+                    self.whole.release(access);
                 }
             }
         }
@@ -167,5 +222,6 @@ impl<R: Runtime> Drop for RangeGuard<'_, R> {
             Held::Segments(lock, words, access) => lock.release(words, access),
             Held::Interval(lock, node) => lock.release(node),
         }
+        R::note_unlock(RangeClass::Blocks);
     }
 }

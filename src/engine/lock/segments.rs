@@ -37,15 +37,20 @@ impl<R: Runtime> SegmentLock<R> {
 
     /// Locks `blocks`, and returns the set of words taken.
     #[inline]
-    pub(super) fn acquire(&self, blocks: Range<u64>, access: Access) -> u64 {
+    pub(super) fn acquire(&self, blocks: Range<u64>, access: Access) -> Result<u64> {
         let set = words_of(
             blocks.start >> self.segment_shift,
             (blocks.end - 1) >> self.segment_shift,
         );
-        for word in self.members(set) {
-            word.acquire(access);
+        for (taken, word) in self.members(set).enumerate() {
+            if let Err(error) = word.acquire(access) {
+                self.members(set)
+                    .take(taken)
+                    .for_each(|word| word.release(access));
+                return Err(error);
+            }
         }
-        set
+        Ok(set)
     }
 
     #[inline]

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A fair reader-writer lock whose waiters sleep.
+//! A fair reader-writer lock whose waiters sleep, and can be killed.
 
 use crate::{
     atomic::{fence, spin_loop, Acquire, AtomicU32, AtomicU64, Relaxed, SeqCst, SPINS},
-    seam::Runtime,
+    seam::{Lock, LockClass, Once, Runtime, Vector},
+    Result,
 };
 use core::marker::PhantomData;
 
@@ -16,60 +17,106 @@ pub(crate) enum Access {
     Shared = 1 << 32,
 }
 
+/// A place in the queue for an [`RwWord`].
+#[derive(Clone, Copy)]
+struct Ticket {
+    /// All who had arrived before.
+    before: u64,
+    access: Access,
+}
+
+impl Ticket {
+    /// Whether it has its turn, once those counted in `left` have left.
+    #[inline]
+    fn is_due(self, left: u64) -> bool {
+        match self.access {
+            Access::Exclusive => left == self.before,
+            Access::Shared => left as u32 == self.before as u32,
+        }
+    }
+}
+
 /// A ticket lock: a writer waits for all who came before it, and a reader for the writers among
 /// them. So nobody starves.
-pub(crate) struct RwWord<R> {
+///
+/// A waiter that is killed leaves its ticket behind, and whoever makes that due releases it.
+pub(crate) struct RwWord<R: Runtime> {
     arrived: AtomicU64,
     left: AtomicU64,
     sleepers: Sleepers<R>,
+    /// The length of `abandoned`.
+    abandoned_count: AtomicU32,
+    abandoned: R::Once<R::Mutex<R::Vec<Ticket>>>,
 }
 
-/// Holds an [`RwWord`] until dropped.
-pub(crate) struct WordGuard<'a, R: Runtime>(&'a RwWord<R>, Access);
-
-impl<R> Default for RwWord<R> {
+impl<R: Runtime> Default for RwWord<R> {
     fn default() -> Self {
         Self {
             arrived: AtomicU64::new(0),
             left: AtomicU64::new(0),
             sleepers: Sleepers::default(),
+            abandoned_count: AtomicU32::new(0),
+            abandoned: Default::default(),
         }
     }
 }
 
 impl<R: Runtime> RwWord<R> {
-    #[inline]
-    pub(crate) fn lock(&self, access: Access) -> WordGuard<'_, R> {
-        self.acquire(access);
-        WordGuard(self, access)
-    }
-
     /// Locks, and says whether anyone else was there.
     #[inline]
-    pub(super) fn acquire(&self, access: Access) -> bool {
+    pub(super) fn acquire(&self, access: Access) -> Result<bool> {
         let before = self.arrived.fetch_add(access as u64, Relaxed);
         if self.left.load(Acquire) == before {
-            return false;
+            return Ok(false);
         }
-        self.sleepers
-            .wait_until(|| match (access, self.left.load(Acquire)) {
-                (Access::Exclusive, left) => left == before,
-                (Access::Shared, left) => left as u32 == before as u32,
-            });
-        true
+        self.wait_for_turn(Ticket { before, access })?;
+        Ok(true)
     }
 
     #[inline]
     pub(super) fn release(&self, access: Access) {
         self.left.fetch_add(access as u64, SeqCst);
+        if self.abandoned_count.load(SeqCst) != 0 {
+            self.release_abandoned(None);
+        }
         self.sleepers.wake();
     }
-}
 
-impl<R: Runtime> Drop for WordGuard<'_, R> {
-    #[inline]
-    fn drop(&mut self) {
-        self.0.release(self.1);
+    #[inline(never)]
+    fn wait_for_turn(&self, ticket: Ticket) -> Result {
+        let waited = self
+            .sleepers
+            .wait_until(|| ticket.is_due(self.left.load(Acquire)));
+        if waited.is_err() {
+            self.release_abandoned(Some(ticket));
+            self.sleepers.wake();
+        }
+        waited
+    }
+
+    /// Adds `another` to the abandoned tickets, and releases those that are due.
+    #[cold]
+    fn release_abandoned(&self, another: Option<Ticket>) {
+        let abandoned = match self.abandoned.get() {
+            Some(abandoned) => abandoned,
+            None => self
+                .abandoned
+                .set(Lock::new(Default::default(), LockClass::Innermost)),
+        };
+        let mut tickets = abandoned.lock();
+        if let Some(ticket) = another {
+            tickets.push(ticket);
+            // Either the holder sees the count as it leaves, or the search sees that it has left.
+            self.abandoned_count.fetch_add(1, SeqCst);
+        }
+        while let Some(due) = tickets
+            .iter()
+            .position(|it| it.is_due(self.left.load(SeqCst)))
+        {
+            self.left
+                .fetch_add(tickets.remove(due).access as u64, SeqCst);
+            self.abandoned_count.fetch_sub(1, SeqCst);
+        }
     }
 }
 
@@ -83,11 +130,12 @@ impl<R> Default for Sleepers<R> {
 }
 
 impl<R: Runtime> Sleepers<R> {
+    /// A fatal signal gives [`crate::Error::Interrupted`].
     #[inline(never)]
-    pub(super) fn wait_until(&self, ready: impl Fn() -> bool) {
+    pub(super) fn wait_until(&self, ready: impl Fn() -> bool) -> Result {
         for _ in 0..SPINS {
             if ready() {
-                return;
+                return Ok(());
             }
             spin_loop();
         }
@@ -96,9 +144,9 @@ impl<R: Runtime> Sleepers<R> {
             // Either the waker sees the odd count, or this sees what the waker did.
             fence(SeqCst);
             if ready() {
-                return;
+                return Ok(());
             }
-            R::wait(&self.0, round);
+            R::wait(&self.0, round)?;
         }
     }
 

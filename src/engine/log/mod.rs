@@ -3,28 +3,24 @@
 //! Per-inode logs: staging records, committing them, and replaying them.
 //!
 //! A change has three steps. [`Log::stage`] writes each record without its mark.
-//! [`Volume::commit`] makes the records and their data durable, and then the marks. The caller
+//! [`Store::commit`] makes the records and their data durable, and then the marks. The caller
 //! applies the records to the indexes. Throughout, it holds either the inode's `Meta` mutex or a
 //! range of the file, which keeps the cleaner from replacing the log.
 
-mod commit;
 mod replay;
 mod slots;
 mod tail;
 
-pub(crate) use commit::Transactions;
-pub(crate) use replay::NEAR_MISS_BITS;
-
 use crate::{
-    atomic::{AtomicU32, AtomicU64, Relaxed},
+    atomic::{AtomicBool, AtomicU32, AtomicU64, Relaxed},
     format::{
         seal, slots_for, Epoch, Ino, InodePlace, LogHead, LogKey, PageHeader, Record, Run,
         WordStore, BLOCK_SIZE, END_OF_LOG, INLINE_SLOTS, PAGE_HEADER_OFFSET, SLOTS_PER_PAGE,
         SLOT_SIZE,
     },
-    seam::{Fence, Host, Lock, LockClass, Platform, Pm, Vector},
-    space::{Priority, Request},
-    Result, Volume,
+    seam::{Fence, Host, Lock, LockClass, Platform, Vector},
+    store::{Priority, Request, Store},
+    Result,
 };
 use tail::Tail;
 
@@ -46,16 +42,19 @@ pub(crate) struct Log<P: Platform> {
     tail: Tail,
     /// The length of `chain.pages`.
     pages: AtomicU32,
+    /// Whether it has outgrown the inode's own slots since anyone asked.
+    outgrown: AtomicBool,
     chain: P::Mutex<Chain<P>>,
 }
 
 impl<P: Platform> Log<P> {
-    fn new(volume: &Volume<P>, ino: Ino, chain: Chain<P>, tail: Tail) -> Self {
+    fn new(store: &Store<P>, ino: Ino, chain: Chain<P>, tail: Tail) -> Self {
         Self {
             ino,
-            key: AtomicU64::new(LogKey::new(volume.salt, ino, chain.epoch).0),
+            key: AtomicU64::new(LogKey::new(store.salt(), ino, chain.epoch).0),
             tail,
             pages: AtomicU32::new(chain.pages.len() as u32),
+            outgrown: AtomicBool::new(false),
             chain: Lock::new(chain, LockClass::LogChain),
         }
     }
@@ -63,19 +62,19 @@ impl<P: Platform> Log<P> {
     /// Begins a log that counts only once [`Log::head`] is committed.
     ///
     /// If `starts_inline`, the inode's current log, if any, must start in a page.
-    pub(crate) fn begin(volume: &Volume<P>, ino: Ino, starts_inline: bool) -> Self {
+    pub(crate) fn begin(store: &Store<P>, ino: Ino, starts_inline: bool) -> Self {
         let place = InodePlace::of(ino);
         let tail = if starts_inline {
-            volume
-                .pm
+            store
+                .io()
                 .write_word(place.next(), seal(place.next(), END_OF_LOG));
             Tail::new(place.slots(), INLINE_SLOTS)
         } else {
             Tail::new(0, 0)
         };
-        let epoch = Epoch::from_bits(volume.host.random());
+        let epoch = Epoch::from_bits(store.host().random());
         Self::new(
-            volume,
+            store,
             ino,
             Chain {
                 epoch,
@@ -88,14 +87,9 @@ impl<P: Platform> Log<P> {
     }
 
     /// Adds a record to a log that does not count yet, and so needs no order.
-    pub(crate) fn add(
-        &self,
-        volume: &Volume<P>,
-        record: &Record<'_>,
-        priority: Priority,
-    ) -> Result {
-        let mark = self.stage(volume, record, priority)?;
-        volume.pm.write_word(mark.offset, mark.word);
+    pub(crate) fn add(&self, store: &Store<P>, record: &Record<'_>, priority: Priority) -> Result {
+        let mark = self.stage(store, record, priority)?;
+        store.io().write_word(mark.offset, mark.word);
         Ok(())
     }
 
@@ -123,16 +117,22 @@ impl<P: Platform> Log<P> {
     }
 
     /// Frees the pages of a log that no longer counts, or never did.
-    pub(crate) fn release(&self, volume: &Volume<P>) {
+    pub(crate) fn release(&self, store: &Store<P>) {
         let pages = core::mem::take(&mut self.chain.lock().pages);
         pages
             .iter()
-            .for_each(|&page| volume.release(Run::pm_block(page)));
+            .for_each(|&page| store.release(Run::pm_block(page)));
     }
 
     #[inline]
     pub(crate) fn pages(&self) -> u64 {
         self.pages.load(Relaxed).into()
+    }
+
+    /// Says, once, that the log has outgrown the inode's own slots.
+    #[inline]
+    pub(crate) fn take_outgrown(&self) -> bool {
+        self.outgrown.load(Relaxed) && self.outgrown.swap(false, Relaxed)
     }
 
     pub(crate) fn starts_inline(&self) -> bool {
@@ -149,20 +149,14 @@ impl<P: Platform> Log<P> {
     #[inline]
     pub(crate) fn stage(
         &self,
-        volume: &Volume<P>,
+        store: &Store<P>,
         record: &Record<'_>,
         priority: Priority,
     ) -> Result<WordStore> {
         let slots = slots_for(record.shape().1);
         match self.tail.reserve(slots) {
-            Some(offset) => Ok(slots::write::<P>(
-                &volume.pm,
-                self.key(),
-                offset,
-                &[],
-                record,
-            )),
-            None => self.stage_in_new_pages(volume, record, slots, priority),
+            Some(offset) => Ok(slots::write(store.io(), self.key(), offset, &[], record)),
+            None => self.stage_in_new_pages(store, record, slots, priority),
         }
     }
 
@@ -174,7 +168,7 @@ impl<P: Platform> Log<P> {
     #[cold]
     fn stage_in_new_pages(
         &self,
-        volume: &Volume<P>,
+        store: &Store<P>,
         record: &Record<'_>,
         slots: u64,
         priority: Priority,
@@ -183,36 +177,24 @@ impl<P: Platform> Log<P> {
         // Whoever held the mutex before may have added a page.
         if let Some(offset) = self.tail.reserve(slots) {
             drop(chain);
-            return Ok(slots::write::<P>(
-                &volume.pm,
-                self.key(),
-                offset,
-                &[],
-                record,
-            ));
+            return Ok(slots::write(store.io(), self.key(), offset, &[], record));
         }
         let count = slots.div_ceil(PAGE_RECORD_SLOTS);
         let first = chain.pages.len();
-        self.extend(volume, &mut chain, count as usize, priority)
+        self.extend(store, &mut chain, count as usize, priority)
             .inspect_err(|_| self.tail.forget_overshoot())?;
         let (start, last) = (chain.pages[first], chain.pages[chain.pages.len() - 1]);
         let left = count * PAGE_RECORD_SLOTS - slots;
         self.tail
             .copy_from(&Tail::new((last + 1) * BLOCK_SIZE - left * SLOT_SIZE, left));
         let (offset, later) = (start * BLOCK_SIZE + SLOT_SIZE, &chain.pages[first + 1..]);
-        Ok(slots::write::<P>(
-            &volume.pm,
-            self.key(),
-            offset,
-            later,
-            record,
-        ))
+        Ok(slots::write(store.io(), self.key(), offset, later, record))
     }
 
     /// Adds `count` pages, durably. In a fresh epoch, no old word in them is a valid mark.
     fn extend(
         &self,
-        volume: &Volume<P>,
+        store: &Store<P>,
         chain: &mut Chain<P>,
         count: usize,
         priority: Priority,
@@ -223,31 +205,31 @@ impl<P: Platform> Log<P> {
             chain.pages.try_reserve(count)?;
         }
         for _ in 0..count {
-            match volume.allocate_pm(Request::PAGE, priority) {
+            match store.allocate_pm(Request::PAGE, priority) {
                 Ok(run) => chain.pages.push(run.addr.block()),
                 Err(error) => {
                     chain.pages[first..]
                         .iter()
-                        .for_each(|&it| volume.release(Run::pm_block(it)));
+                        .for_each(|&it| store.release(Run::pm_block(it)));
                     chain.pages.truncate(first);
                     return Err(error);
                 }
             }
         }
-        let link = |offset: u64, page: u64| volume.pm.write_word(offset, seal(offset, page));
+        let link = |offset: u64, page: u64| store.io().write_word(offset, seal(offset, page));
         for (position, &page) in chain.pages.iter().enumerate().skip(first) {
             if chain.replayed {
                 let len = (PAGE_RECORD_SLOTS * SLOT_SIZE) as usize;
-                volume.pm.zero(page * BLOCK_SIZE + SLOT_SIZE, len);
+                store.io().zero(page * BLOCK_SIZE + SLOT_SIZE, len);
             }
             let header = PageHeader {
                 ino: self.ino,
                 epoch: chain.epoch,
                 position: position as u64,
             };
-            let header = header.encode::<P>(page, volume.salt);
-            volume
-                .pm
+            let header = header.encode::<P>(page, store.salt());
+            store
+                .io()
                 .write(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &header);
             link(
                 page * BLOCK_SIZE,
@@ -259,13 +241,13 @@ impl<P: Platform> Log<P> {
             None => chain.starts_inline.then(|| InodePlace::of(self.ino).next()),
         };
         if let Some(offset) = previous_link {
-            volume.pm.fence(Fence::LogPage);
+            store.io().fence(Fence::LogPage);
             link(offset, chain.pages[first]);
-            volume.pm.fence(Fence::LogLink);
+            store.io().fence(Fence::LogLink);
         }
         self.pages.store(chain.pages.len() as u32, Relaxed);
         if first == 0 && chain.starts_inline {
-            volume.list_log(self.ino);
+            self.outgrown.store(true, Relaxed);
         }
         Ok(())
     }

@@ -7,34 +7,32 @@ use crate::{
     format::{
         slots_for, unframe, Epoch, Field, Ino, InodePlace, LogHead, LogKey, PageHeader, Record,
         BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD,
-        INLINE_SLOTS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
+        INLINE_SLOTS, NEAR_MISS_BITS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
     },
     seam::{Platform, Vector},
-    Damage, Result, Volume,
+    store::Store,
+    Damage, Result,
 };
-
-/// A word this close to the mark is the mark, damaged: by chance, one in 2^40 would be.
-pub(crate) const NEAR_MISS_BITS: u32 = 5;
 
 impl<P: Platform> Log<P> {
     /// Hands each committed record of inode `ino` to `apply`, in order, and returns its log.
     pub(crate) fn replay(
-        volume: &Volume<P>,
+        store: &Store<P>,
         ino: Ino,
         mut apply: impl FnMut(&Record<'_>) -> Result,
     ) -> Result<Self> {
-        let mut reader = Reader::open(volume, ino)?;
+        let mut reader = Reader::open(store, ino)?;
         let mut extents = P::Vec::default();
         while let Some(record_type) = reader.next_record()? {
             apply(&Record::decode(record_type, &reader.payload, &mut extents)?)?;
         }
         let tail = Tail::new(reader.unused, (reader.end - reader.unused) / SLOT_SIZE);
-        Ok(Self::new(volume, ino, reader.chain, tail))
+        Ok(Self::new(store, ino, reader.chain, tail))
     }
 }
 
 struct Reader<'a, P: Platform> {
-    volume: &'a Volume<P>,
+    store: &'a Store<P>,
     ino: Ino,
     chain: Chain<P>,
     /// The next slot to read.
@@ -50,11 +48,11 @@ struct Reader<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> Reader<'a, P> {
-    fn open(volume: &'a Volume<P>, ino: Ino) -> Result<Self> {
+    fn open(store: &'a Store<P>, ino: Ino) -> Result<Self> {
         let place = InodePlace::of(ino);
-        let head = LogHead::decode(volume.read_sealed(place.head())?);
+        let head = LogHead::decode(store.read_sealed(place.head())?);
         let mut reader = Self {
-            volume,
+            store,
             ino,
             chain: Chain {
                 epoch: Epoch::from_bits(0),
@@ -79,13 +77,13 @@ impl<'a, P: Platform> Reader<'a, P> {
     }
 
     fn page_header(&self, page: u64) -> Result<PageHeader> {
-        if !self.volume.layout.data.contains(&page) {
+        if !self.store.layout().data.contains(&page) {
             return Err(Damage::Address.into());
         }
         let mut bytes = [0; PAGE_HEADER_SIZE];
-        self.volume
+        self.store
             .read_metadata(page * BLOCK_SIZE + PAGE_HEADER_OFFSET, &mut bytes)?;
-        PageHeader::decode::<P>(&bytes, page, self.volume.salt)
+        PageHeader::decode::<P>(&bytes, page, self.store.salt())
     }
 
     fn enter(&mut self, page: u64) -> Result {
@@ -110,7 +108,7 @@ impl<'a, P: Platform> Reader<'a, P> {
     /// The offset of the next slot, following the chain.
     fn next_slot(&mut self) -> Result<Option<u64>> {
         if self.offset == self.end {
-            match self.volume.read_sealed(self.link)? {
+            match self.store.read_sealed(self.link)? {
                 END_OF_LOG => return Ok(None),
                 page => self.enter(page)?,
             }
@@ -121,9 +119,9 @@ impl<'a, P: Platform> Reader<'a, P> {
 
     /// Reads the next committed record into `payload`, and returns its type.
     fn next_record(&mut self) -> Result<Option<u8>> {
-        let key = LogKey::new(self.volume.salt, self.ino, self.chain.epoch);
+        let key = LogKey::new(self.store.salt(), self.ino, self.chain.epoch);
         while let Some(offset) = self.next_slot()? {
-            match (self.volume.read_word(offset)? ^ key.mark(offset)).count_ones() {
+            match (self.store.read_word(offset)? ^ key.mark(offset)).count_ones() {
                 0 => return self.read_record(offset, key.seed(offset)).map(Some),
                 1..=NEAR_MISS_BITS => return Err(Damage::Mark.into()),
                 _ => {}
@@ -134,7 +132,7 @@ impl<'a, P: Platform> Reader<'a, P> {
 
     fn read_record(&mut self, offset: u64, seed: u32) -> Result<u8> {
         let mut head = [0; SLOT_BYTES];
-        self.volume.read_metadata(offset, &mut head)?;
+        self.store.read_metadata(offset, &mut head)?;
         let (record_type, len) = unframe(u32::get(&head[HEAD_FRAME..]))?;
         self.payload.truncate(0);
         self.payload.try_reserve(len + SLOT_BYTES)?;
@@ -142,7 +140,7 @@ impl<'a, P: Platform> Reader<'a, P> {
         for _ in 1..slots_for(len) {
             let mut slot = [0; SLOT_BYTES];
             let offset = self.next_slot()?.ok_or(Damage::Checksum)?;
-            self.volume.read_metadata(offset, &mut slot)?;
+            self.store.read_metadata(offset, &mut slot)?;
             self.payload.extend(&slot[CONTINUATION_PAYLOAD..]);
         }
         self.payload.truncate(len);

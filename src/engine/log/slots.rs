@@ -7,13 +7,14 @@ use crate::{
         frame, Field, LogKey, Record, WordStore, BLOCK_SIZE, CONTINUATION_PAYLOAD, HEAD_CHECKSUM,
         HEAD_FRAME, HEAD_PAYLOAD, SLOT_BYTES, SLOT_SIZE,
     },
-    seam::{Platform, Pm},
+    seam::Platform,
+    store::Io,
 };
 
 /// Writes `record` from `offset` on, running on into `later_pages`, and returns its mark.
 #[inline]
 pub(super) fn write<P: Platform>(
-    pm: &P::Pm,
+    io: &Io<P>,
     key: LogKey,
     offset: u64,
     later_pages: &[u64],
@@ -31,10 +32,10 @@ pub(super) fn write<P: Platform>(
         });
         P::crc32c(key.seed(offset), &head[HEAD_FRAME..end])
     } else {
-        write_long::<P>(pm, key.seed(offset), &mut head, offset, later_pages, record)
+        write_long::<P>(io, key.seed(offset), &mut head, offset, later_pages, record)
     };
     checksum.put(&mut head[HEAD_CHECKSUM..]);
-    pm.write(offset, &head);
+    io.write(offset, &head);
     WordStore {
         offset,
         word: key.mark(offset),
@@ -43,7 +44,7 @@ pub(super) fn write<P: Platform>(
 
 /// Fills in the payload of `head`, writes the slots after it, and returns the checksum.
 fn write_long<P: Platform>(
-    pm: &P::Pm,
+    io: &Io<P>,
     seed: u32,
     head: &mut [u8; SLOT_BYTES],
     mut offset: u64,
@@ -59,7 +60,7 @@ fn write_long<P: Platform>(
                 .next()
                 .map_or(offset, |page| page * BLOCK_SIZE + SLOT_SIZE);
         }
-        pm.write(offset, slot);
+        io.write(offset, slot);
     };
 
     let (mut slot, mut filled, mut in_head) = (*head, HEAD_PAYLOAD, true);

@@ -3,7 +3,7 @@
 //! The page cache, memory mappings and callers' buffers.
 
 use super::Platform;
-use crate::{Inode, Result, Volume};
+use crate::{format::Addr, Result};
 use core::ops::{DerefMut, Range};
 
 /// What to do about mapped pages that are pinned for I/O.
@@ -15,13 +15,31 @@ pub enum Pins {
     Refuse,
 }
 
+/// What a cache may ask about its file.
+pub trait Backing {
+    /// The file's size.
+    fn size(&self) -> u64;
+
+    /// For filling: how many blocks from `block` on lie alike, and where if on a disk.
+    fn disk_run(&self, block: u64) -> (u64, Option<Addr>);
+
+    /// For writeback: how many blocks from `block` on lie alike, and where they go if unsynced.
+    fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>);
+
+    /// Reads consecutive disk blocks.
+    fn read_blocks(&self, from: Addr, buffer: &mut [u8]) -> Result;
+
+    /// Writes consecutive disk blocks.
+    fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result;
+}
+
 /// One file's cached disk blocks and mapped PM blocks. Ranges count file blocks.
 ///
 /// The cache is passive: it never allocates space, commits or takes a range lock.
-/// - To fill a block, it first locks the block's span and then asks [`Inode::disk_run`]. Blocks
+/// - To fill a block, it first locks the block's span and then asks [`Backing::disk_run`]. Blocks
 ///   that are on no disk are filled with zeros; the engine never reads those from the cache.
-/// - To write a dirty span back, it writes the blocks that [`Inode::unsynced_run`] reports.
-pub trait Cache<P: Platform>: Default {
+/// - To write a dirty span back, it writes the blocks that [`Backing::unsynced_run`] reports.
+pub trait Cache: Default {
     /// Consecutive cached blocks, locked.
     type Span<'a>: CacheSpan
     where
@@ -30,19 +48,13 @@ pub trait Cache<P: Platform>: Default {
     /// Hands `take` bytes that are on disk, piece by piece, filling the cache as needed.
     fn read(
         &self,
-        volume: &Volume<P>,
-        inode: &Inode<P>,
+        file: &impl Backing,
         bytes: Range<u64>,
         take: impl FnMut(&[u8]) -> Result,
     ) -> Result;
 
     /// Locks a span that starts at `blocks.start` and lies within `blocks`, creating it if absent.
-    fn lock(
-        &self,
-        volume: &Volume<P>,
-        inode: &Inode<P>,
-        blocks: Range<u64>,
-    ) -> Result<Self::Span<'_>>;
+    fn lock(&self, file: &impl Backing, blocks: Range<u64>) -> Result<Self::Span<'_>>;
 
     /// Locks the first span within `blocks` that holds data, after any read into it has ended.
     fn find(&self, blocks: Range<u64>) -> Option<Self::Span<'_>>;
@@ -51,7 +63,7 @@ pub trait Cache<P: Platform>: Default {
     ///
     /// Once any writeback has failed, this fails until [`Cache::abandon`], and so does a fill of
     /// a block that is not synced: its disk address may hold another file's old data.
-    fn write_back(&self, volume: &Volume<P>, inode: &Inode<P>, blocks: Range<u64>) -> Result;
+    fn write_back(&self, file: &impl Backing, blocks: Range<u64>) -> Result;
 
     /// Drops the spans that lie wholly within `blocks`, dirty or not, and waits until no I/O on
     /// any of `blocks` is in flight.
@@ -103,13 +115,11 @@ pub trait Sink<P: Platform> {
     /// Takes `bytes` of the file, which are on disk, through the file's cache.
     fn copy_from_cache(
         &mut self,
-        volume: &Volume<P>,
-        inode: &Inode<P>,
+        cache: &P::Cache,
+        file: &impl Backing,
         bytes: Range<u64>,
     ) -> Result {
-        inode
-            .cache()
-            .read(volume, inode, bytes, |piece| self.copy_from(piece))
+        cache.read(file, bytes, |piece| self.copy_from(piece))
     }
 
     /// Takes `bytes`.

@@ -6,14 +6,16 @@
 //! simulator with media that forget whatever was not fenced or flushed.
 
 mod cache;
+mod event;
 mod host;
 mod media;
 mod runtime;
 
-pub use cache::{Cache, CacheSpan, Pins, Sink, Source};
-pub use host::{Event, Host};
+pub use cache::{Backing, Cache, CacheSpan, Pins, Sink, Source};
+pub use event::{Event, Migration, Placement};
+pub use host::Host;
 pub use media::{Disks, Fence, Pm, Transfer};
-pub use runtime::{Lock, LockClass, Once, Runtime, Vector};
+pub use runtime::{Lock, LockClass, Once, RangeClass, Runtime, Vector};
 
 /// One world in which the engine runs.
 pub trait Platform: Runtime {
@@ -21,8 +23,8 @@ pub trait Platform: Runtime {
     type Pm: Pm;
     /// The volume's disks.
     type Disks: Disks<Self>;
-    /// The volume's inode cache, threads, clock and log.
-    type Host: Host<Self>;
+    /// The volume's threads, clock and log.
+    type Host: Host;
     /// One file's page cache and memory mappings.
-    type Cache: Cache<Self>;
+    type Cache: Cache;
 }

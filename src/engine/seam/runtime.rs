@@ -2,11 +2,13 @@
 
 //! Memory, locks and CPUs.
 
-use crate::{atomic::AtomicU32, Result};
+pub use crate::vector::Vector;
+
+use crate::{atomic::AtomicU32, format::Checksum, Result};
 use core::ops::DerefMut;
 
 /// Services that belong to no volume. No allocation may enter file system reclaim.
-pub trait Runtime: Sized + 'static {
+pub trait Runtime: Checksum + Sized + 'static {
     /// A growable array.
     type Vec<T>: Vector<T>;
     /// A sleeping lock.
@@ -20,113 +22,34 @@ pub trait Runtime: Sized + 'static {
     /// The caller's CPU, below [`Runtime::cpus`]. Only a hint: the caller may move at any time.
     fn cpu() -> usize;
 
-    /// Continues a CRC-32C, with no inversion before or after.
-    fn crc32c(crc: u32, bytes: &[u8]) -> u32;
-
     /// Sleeps until woken, unless `word` no longer holds `value`. May return early.
-    fn wait(word: &AtomicU32, value: u32);
+    ///
+    /// A fatal signal gives [`crate::Error::Interrupted`].
+    fn wait(word: &AtomicU32, value: u32) -> Result;
 
     /// Wakes all who wait on `word`, which the caller has just changed.
     fn wake(word: &AtomicU32);
 
     /// Lets other tasks run during a long loop.
     fn relax();
+
+    /// Tells a checker of lock order that this thread is about to take one of the engine's own
+    /// locks.
+    #[inline]
+    fn note_lock(_class: RangeClass, _shared: bool) {}
+
+    /// Tells it that the thread has released that lock, or given up waiting for it.
+    #[inline]
+    fn note_unlock(_class: RangeClass) {}
 }
 
-/// A growable array.
-///
-/// What a caller or the media can size is allocated fallibly, before any state changes. The
-/// methods that wait for memory serve the indexes after a commit point, where there is no way back.
-pub trait Vector<T>: Default + DerefMut<Target = [T]> {
-    /// Makes room for `additional` more items, growing geometrically.
-    fn try_reserve(&mut self, additional: usize) -> Result;
-
-    /// Inserts `item` at `index`, waiting for memory if no room was reserved.
-    fn insert(&mut self, index: usize, item: T);
-
-    /// Appends `count` items, each made from its index, waiting for memory if no room was reserved.
-    fn extend_with(&mut self, count: usize, make: impl FnMut(usize) -> T);
-
-    /// Removes the item at `index`.
-    fn remove(&mut self, index: usize) -> T;
-
-    /// Drops the items from `len` on.
-    fn truncate(&mut self, len: usize);
-
-    /// Appends `item`, waiting for memory if no room was reserved.
-    fn push(&mut self, item: T) {
-        self.insert(self.len(), item);
-    }
-
-    /// Appends a copy of `items`, waiting for memory if no room was reserved.
-    fn extend(&mut self, items: &[T])
-    where
-        T: Copy,
-    {
-        self.extend_with(items.len(), |index| items[index]);
-    }
-
-    /// Removes the last item.
-    fn pop(&mut self) -> Option<T> {
-        let last = self.len().checked_sub(1)?;
-        Some(self.remove(last))
-    }
-
-    /// Appends `item`.
-    fn try_push(&mut self, item: T) -> Result {
-        self.try_reserve(1)?;
-        self.push(item);
-        Ok(())
-    }
-
-    /// Appends a copy of `items`.
-    fn try_extend(&mut self, items: &[T]) -> Result
-    where
-        T: Copy,
-    {
-        self.try_reserve(items.len())?;
-        self.extend(items);
-        Ok(())
-    }
-
-    /// Appends copies of `item` until the length is at least `len`.
-    fn try_grow(&mut self, len: usize, item: T) -> Result
-    where
-        T: Copy,
-    {
-        let additional = len.saturating_sub(self.len());
-        self.try_reserve(additional)?;
-        self.extend_with(additional, |_| item);
-        Ok(())
-    }
-
-    /// Makes an array that holds a copy of `items`, waiting for memory.
-    fn copy_of(items: &[T]) -> Self
-    where
-        T: Copy,
-    {
-        let mut copy = Self::default();
-        copy.extend(items);
-        copy
-    }
-
-    /// Makes an array of `len` copies of `item`.
-    fn try_filled(len: usize, item: T) -> Result<Self>
-    where
-        T: Copy,
-    {
-        let mut items = Self::default();
-        items.try_grow(len, item)?;
-        Ok(items)
-    }
-
-    /// Makes an array of `len` items, each made from its index.
-    fn try_from_fn(len: usize, make: impl FnMut(usize) -> T) -> Result<Self> {
-        let mut items = Self::default();
-        items.try_reserve(len)?;
-        items.extend_with(len, make);
-        Ok(items)
-    }
+/// The locks that the engine builds for itself, outermost first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RangeClass {
+    /// The end of a file.
+    EndOfFile,
+    /// Blocks of a file.
+    Blocks,
 }
 
 /// The engine's mutexes, outermost first. `lock/mod.rs` gives the whole order.
@@ -154,14 +77,14 @@ pub enum LockClass {
     Innermost,
 }
 
-/// A sleeping lock round a `T`. It may be moved while nobody holds it.
+/// A sleeping lock round a `T`.
 pub trait Lock<T> {
     /// Proof that the lock is held.
     type Guard<'a>: DerefMut<Target = T>
     where
         Self: 'a;
 
-    /// Makes an unlocked lock.
+    /// Makes an unlocked lock, waiting for memory if it needs any.
     fn new(value: T, class: LockClass) -> Self;
 
     /// Locks, while holding `depth` other locks of the same class.

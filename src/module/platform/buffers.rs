@@ -2,11 +2,11 @@
 
 //! Callers' buffers, as the engine's sources and sinks.
 
-use super::{Body, Kernel, Volume};
+use super::{FileCache, Kernel};
 use crate::linux::{file::File, iov::IovIter, pmem::Pmem};
 use core::ops::Range;
 use tpfs_engine::{
-    seam::{Sink, Source},
+    seam::{Backing, Sink, Source},
     Result,
 };
 
@@ -38,9 +38,8 @@ impl Sink<Kernel> for ReadBuffer<'_> {
     }
 
     #[inline]
-    fn copy_from_cache(&mut self, _: &Volume, body: &Body, bytes: Range<u64>) -> Result {
-        body.cache()
-            .visit(body, bytes, Some(self.file), |piece| self.iter.write(piece))
+    fn copy_from_cache(&mut self, cache: &FileCache, backing: &impl Backing, bytes: Range<u64>) -> Result {
+        cache.visit(backing, bytes, Some(self.file), |piece| self.iter.write(piece))
     }
 
     fn copy_from(&mut self, bytes: &[u8]) -> Result {

@@ -6,7 +6,7 @@
 //! a DAX inode, whose mapping holds the PM that processes have mapped. Disk data is cached in the
 //! mapping of a hidden inode, which is made when first needed and is never mapped.
 
-use super::{page_io, Body, Kernel, Volume};
+use super::page_io;
 use crate::linux::{
     errno::EIO,
     file::File,
@@ -25,7 +25,7 @@ use core::{
 };
 use tpfs_engine::{
     format::{BLOCK_SIZE, HUGE_BLOCKS},
-    seam::{Cache, CacheSpan, Once as _, Pins},
+    seam::{Backing, Cache, CacheSpan, Once as _, Pins},
     Error, Result,
 };
 
@@ -89,12 +89,12 @@ impl FileCache {
     #[inline]
     pub(crate) fn visit(
         &self,
-        body: &Body,
+        backing: &impl Backing,
         mut bytes: Range<u64>,
         file: Option<&File>,
         mut take: impl FnMut(&[u8]) -> Result,
     ) -> Result {
-        let pages = self.pages_up_to(body.size())?;
+        let pages = self.pages_up_to(backing.size())?;
         while !bytes.is_empty() {
             let folio = pages.read(
                 bytes.start / BLOCK_SIZE..bytes.end.div_ceil(BLOCK_SIZE),
@@ -139,20 +139,19 @@ impl FileCache {
     }
 }
 
-impl Cache<Kernel> for FileCache {
+impl Cache for FileCache {
     type Span<'a> = Span;
 
     fn read(
         &self,
-        _: &Volume,
-        body: &Body,
+        backing: &impl Backing,
         bytes: Range<u64>,
         take: impl FnMut(&[u8]) -> Result,
     ) -> Result {
-        self.visit(body, bytes, None, take)
+        self.visit(backing, bytes, None, take)
     }
 
-    fn lock(&self, _: &Volume, _: &Body, blocks: Range<u64>) -> Result<Span> {
+    fn lock(&self, _: &impl Backing, blocks: Range<u64>) -> Result<Span> {
         let pages = self.pages_up_to(blocks.end * BLOCK_SIZE)?;
         loop {
             let span = Span::new(pages.grab(&blocks)?, &blocks);
@@ -173,7 +172,7 @@ impl Cache<Kernel> for FileCache {
         Some(Span::new(folio, &blocks))
     }
 
-    fn write_back(&self, _: &Volume, _: &Body, blocks: Range<u64>) -> Result {
+    fn write_back(&self, _: &impl Backing, blocks: Range<u64>) -> Result {
         let Some(pages) = self.pages().filter(|_| !blocks.is_empty()) else {
             return Ok(());
         };

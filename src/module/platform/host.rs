@@ -2,19 +2,17 @@
 
 //! The inode cache, clock and log that the kernel gives a volume.
 
-use super::{movers::Movers, Body, Kernel, Volume};
+use super::{movers::Movers};
 use crate::{
-    linux::{inode::InodeRef, memory, super_block::SuperBlock, system, text::Escaped, thread},
-    vfs,
+    linux::{memory, super_block::SuperBlock, system, text::Escaped, thread},
 };
 use core::{
     fmt,
-    ops::Deref,
     sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed},
     time::Duration,
 };
 use tpfs_engine::{
-    format::{Ino, Time, SECOND},
+    format::{Time, SECOND},
     seam::{Event, Host},
     Error, Result,
 };
@@ -41,36 +39,7 @@ impl KernelHost {
     }
 }
 
-/// A reference to a cached inode, seen as the engine's.
-///
-/// # Invariants
-///
-/// `body` lies within the inode.
-pub(crate) struct BodyRef {
-    body: *const Body,
-    _inode: InodeRef,
-}
-
-impl Deref for BodyRef {
-    type Target = Body;
-
-    fn deref(&self) -> &Body {
-        // SAFETY: By the invariant, the reference keeps it live.
-        unsafe { &*self.body }
-    }
-}
-
-impl Host<Kernel> for KernelHost {
-    type InodeRef<'a> = BodyRef;
-
-    fn inode(&self, _: &Volume, ino: Ino) -> Result<BodyRef> {
-        let inode = vfs::get_inode(self.sb, ino)?;
-        Ok(BodyRef {
-            body: inode.body()?,
-            _inode: inode,
-        })
-    }
-
+impl Host for KernelHost {
     #[inline]
     fn now(&self) -> Time {
         system::now()
@@ -84,8 +53,8 @@ impl Host<Kernel> for KernelHost {
         memory::is_plentiful()
     }
 
-    fn in_parallel(&self, volume: &Volume, count: usize, work: &(dyn Fn(&Volume, usize) + Sync)) {
-        thread::in_parallel(count, &|index| work(volume, index));
+    fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {
+        thread::in_parallel(count, work);
     }
 
     #[inline]
@@ -97,7 +66,7 @@ impl Host<Kernel> for KernelHost {
         self.movers.recruit();
     }
 
-    fn wait_for_movers(&self, _: &Volume, limit: Duration) -> Result<bool> {
+    fn wait_for_movers(&self, limit: Duration, _: impl FnOnce() -> bool) -> Result<bool> {
         let hopeful = self.movers.wait(limit);
         (!system::is_killed())
             .then_some(hopeful)

@@ -19,7 +19,7 @@ pub(crate) use movers::MoverThreads;
 
 use crate::linux::{memory, pmem::Pmem, sync, system};
 use core::sync::atomic::AtomicU32;
-use tpfs_engine::seam::{Platform, Runtime};
+use tpfs_engine::{format::Checksum, seam::{Platform, Runtime}, Result};
 
 /// The platform that the module gives the engine.
 pub(crate) struct Kernel;
@@ -34,6 +34,14 @@ impl Platform for Kernel {
     type Disks = DiskTable;
     type Host = KernelHost;
     type Cache = FileCache;
+}
+
+impl Checksum for Kernel {
+    #[inline]
+    fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+        system::crc32c(crc, bytes)
+    }
+
 }
 
 impl Runtime for Kernel {
@@ -51,13 +59,9 @@ impl Runtime for Kernel {
         system::cpu() as usize
     }
 
-    #[inline]
-    fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-        system::crc32c(crc, bytes)
-    }
-
-    fn wait(word: &AtomicU32, value: u32) {
+    fn wait(word: &AtomicU32, value: u32) -> Result {
         sync::wait_while(word, value);
+Ok(())
     }
 
     fn wake(word: &AtomicU32) {

@@ -13,11 +13,12 @@ use crate::{
         mapping::Writeback,
         super_block::{SuperBlock, Writer},
     },
-    platform::Body,
+    platform::{Body, Kernel, KernelHost},
 };
+use core::ops::Deref;
 use tpfs_engine::{
     format::{Ino, Kind, BLOCK_SIZE},
-    Error,
+    Error, InodeCache,
 };
 
 static SPECIAL_OPERATIONS: Table<bindings::inode_operations> = Table(attr::OPERATIONS);
@@ -35,6 +36,34 @@ pub(crate) fn get_inode(sb: &SuperBlock, ino: Ino) -> Result<InodeRef> {
         attach(new, sb.mount()?.live()?.load(ino)?);
         Ok(())
     })
+}
+
+/// A reference to a cached inode, seen as the engine's.
+///
+/// # Invariants
+///
+/// `body` lies within the inode.
+pub(crate) struct BodyRef {
+    body: *const Body,
+    _inode: InodeRef,
+}
+
+impl Deref for BodyRef {
+    type Target = Body;
+
+    fn deref(&self) -> &Body {
+        // SAFETY: By the invariant, the reference keeps it live.
+        unsafe { &*self.body }
+    }
+}
+
+impl InodeCache<Kernel> for KernelHost {
+    type InodeRef<'a> = BodyRef;
+
+    fn inode(&self, ino: Ino, _: impl FnOnce() -> Result<Body, Error>) -> Result<BodyRef, Error> {
+        let inode = get_inode(self.sb, ino)?;
+        Ok(BodyRef { body: inode.body()?, _inode: inode })
+    }
 }
 
 /// Makes a new VFS inode mirror `body`.

@@ -12,7 +12,7 @@ use std::{
 use tpfs_engine::{
     format::{Addr, Device, Ino, Time, BLOCK_SIZE, SECOND},
     seam::{Disks, Event, Fence, Host, Pm, Transfer},
-    Error, Inode, Result, Volume,
+    Error, Inode, InodeCache, Result,
 };
 use tpfs_host::{Std, Uncached, World};
 
@@ -182,13 +182,15 @@ impl Disks<Native> for Dram {
     }
 }
 
-impl Host<Native> for Dram {
+impl InodeCache<Native> for Dram {
     type InodeRef<'a> = &'a Inode<Native>;
 
-    fn inode(&self, _: &Volume<Native>, _: Ino) -> Result<&Inode<Native>> {
+    fn inode(&self, _: Ino, _: impl FnOnce() -> Result<Inode<Native>>) -> Result<&Inode<Native>> {
         Err(Error::Busy)
     }
+}
 
+impl Host for Dram {
     fn now(&self) -> Time {
         SECOND
     }
@@ -201,18 +203,13 @@ impl Host<Native> for Dram {
         false
     }
 
-    fn in_parallel(
-        &self,
-        volume: &Volume<Native>,
-        count: usize,
-        work: &(dyn Fn(&Volume<Native>, usize) + Sync),
-    ) {
-        (0..count).for_each(|index| work(volume, index));
+    fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {
+        (0..count).for_each(work);
     }
 
     fn wake_movers(&self) {}
 
-    fn wait_for_movers(&self, _: &Volume<Native>, _: Duration) -> Result<bool> {
+    fn wait_for_movers(&self, _: Duration, _: impl FnOnce() -> bool) -> Result<bool> {
         Ok(false)
     }
 

@@ -6,7 +6,6 @@ use crate::world::{Inode, Volume};
 use std::{collections::BTreeSet, sync::Arc};
 use tpfs_engine::{
     format::{Attr, Kind, BLOCK_SIZE, SECOND},
-    seam::Host,
     AttrChange, Fault, NewInode, Rename, Replace, Seek, Tunable, Write,
 };
 
@@ -21,7 +20,7 @@ struct Name {
 
 /// Reads everything. If the volume can be written, changes everything and then deletes it.
 pub fn all(volume: &Volume) {
-    let root = volume.host().inode(volume, volume.root());
+    let root = volume.inode(volume.root());
     let Some(root) = root.ok().filter(|it| it.kind() == Kind::Directory) else {
         return;
     };
@@ -66,7 +65,7 @@ fn walk(volume: &Volume, root: &Arc<Inode>) -> Vec<Name> {
         let mut cookie = 0;
         while let Ok(Some(entry)) = dir.next_entry(cookie) {
             cookie = entry.cookie + 1;
-            let inode = volume.host().inode(volume, entry.ino);
+            let inode = volume.inode(entry.ino);
             let Some(inode) = inode.ok().filter(|it| it.kind() == entry.kind) else {
                 continue;
             };

@@ -10,10 +10,10 @@ mod subject;
 
 use crate::world::{media, Machine, Platform, Volume, FORGES_CHECKSUMS};
 use subject::Area;
+use tpfs_check::{Checker, Consent};
 use tpfs_engine::{
-    check::Consent,
     format::{DiskLabel, Superblock, LABEL_SIZE},
-    Error,
+    Error, Media, Result,
 };
 
 /// Damages the superblocks, labels, journals and saved free space. Then mounts and uses the volume.
@@ -29,10 +29,10 @@ pub fn replay(input: &[u8]) {
 /// Damages any metadata. A repair must leave a volume that a second check and a mount find whole.
 pub fn fsck(input: &[u8]) {
     with_damaged(input, Area::All, |machine| {
-        let Some(mut volume) = open(machine) else {
+        let Some(mut checker) = open(machine, Checker::new) else {
             return;
         };
-        match volume.repair(Consent::Anything, &mut ()) {
+        match checker.repair(Consent::Anything, &mut ()) {
             Ok(report) => assert!(report.is_sound(), "repair gave up:\n{report}"),
             // The volume has features that allow only reading.
             Err(Error::ReadOnly) => return,
@@ -40,7 +40,7 @@ pub fn fsck(input: &[u8]) {
         }
         crate::rig::fsck(machine);
 
-        let mut volume = open(machine).expect("a repaired volume opens");
+        let mut volume = open(machine, Volume::new).expect("a repaired volume opens");
         assert_eq!(volume.recover(), Ok(()));
         assert_eq!(volume.host().take_reports(), [""; 0]);
         exercise::all(&volume);
@@ -55,7 +55,7 @@ fn with_damaged(input: &[u8], area: Area, test: impl FnOnce(&Machine)) {
 }
 
 fn mount_and_use(machine: &Machine) {
-    if let Some(mut volume) = open(machine) {
+    if let Some(mut volume) = open(machine, Volume::new) {
         if volume.recover().is_ok() {
             exercise::all(&volume);
         }
@@ -63,7 +63,7 @@ fn mount_and_use(machine: &Machine) {
 }
 
 /// Sets the volume up, unless the module and the tools would refuse its devices.
-fn open(machine: &Machine) -> Option<Volume> {
+fn open<T>(machine: &Machine, new: fn(Media<Platform>, &Superblock) -> Result<T>) -> Option<T> {
     let superblock = Superblock::read::<Platform>(machine).ok()?;
     let images = machine.state().current.clone();
     for (device, _) in superblock.disks() {
@@ -72,5 +72,5 @@ fn open(machine: &Machine) -> Option<Volume> {
         let label = DiskLabel::decode::<Platform>(&bytes).ok()?;
         (superblock.admit(&label, disk.blocks()) == Ok(device)).then_some(())?;
     }
-    Volume::new(media(machine, images.digest()), &superblock).ok()
+    new(media(machine, images.digest()), &superblock).ok()
 }

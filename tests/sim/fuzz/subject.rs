@@ -8,9 +8,10 @@
 use crate::{
     explore::fixture,
     op::{How::*, Op, Op::*},
-    world::{media, Images, Machine, Platform, Volume},
+    world::{media, Images, Machine, Platform},
 };
 use std::{collections::BTreeSet, sync::LazyLock};
+use tpfs_check::Checker;
 use tpfs_engine::{
     format::{seal, unseal, Field, Layout, Superblock, BLOCK_SIZE, LABEL_SIZE, SLOT_SIZE},
     Tunable,
@@ -75,8 +76,8 @@ impl Subject {
         let machine = Machine::new(images.clone());
         machine.state().reads = Some(BTreeSet::new());
         let superblock = Superblock::read::<Platform>(&machine).unwrap();
-        let mut volume = Volume::new(media(&machine, 0), &superblock).unwrap();
-        assert!(volume.check(&mut ()).unwrap().is_sound());
+        let mut checker = Checker::new(media(&machine, 0), &superblock).unwrap();
+        assert!(checker.check(&mut ()).unwrap().is_sound());
 
         let header = superblock.header;
         let data = Layout::new(header.pm_blocks, header.journal_blocks)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Drops each fence and flush of the engine in turn, and shows that a crash then does harm.
+//! Drops each fence and flush of the engine and the checker in turn, and shows that a crash then does harm.
 
 use super::{crashes::crash_mkfs, numbered, repair::crash_repair};
 use crate::{
@@ -93,10 +93,7 @@ fn barriers_in(path: &Path) -> Vec<String> {
             .flat_map(|entry| barriers_in(&entry.unwrap().path()))
             .collect();
     }
-    // This one is `Volume::flush`, whose callers count instead.
-    let is_wrapper = |line: &str| path.ends_with("volume.rs") && line.contains("disks.flush(");
-    let is_barrier =
-        |line: &str| (line.contains(".fence(") || line.contains(".flush(")) && !is_wrapper(line);
+    let is_barrier = |line: &str| line.contains(".fence(") || line.contains(".flush(");
     let source = fs::read_to_string(path).unwrap();
     let lines = source.lines().zip(1..).filter(|(line, _)| is_barrier(line));
     lines
@@ -108,8 +105,10 @@ fn barriers_in(path: &Path) -> Vec<String> {
 fn every_fence_and_flush_is_needed() {
     let scenarios = scenarios();
     let passed: Vec<_> = scenarios.iter().map(|scenario| scenario(None)).collect();
-    let engine = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../src/engine");
-    let barriers = barriers_in(&engine);
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../src");
+    let barriers = ["engine", "check"]
+        .map(|it| barriers_in(&source.join(it)))
+        .concat();
     assert!(barriers.len() > tpfs_engine::seam::Fence::ALL.len());
 
     let is_missed = |barrier: &String| {

@@ -13,8 +13,8 @@ use crate::{
 };
 use fastrand::Rng;
 use std::{fs, path::Path};
+use tpfs_check::{Checker, Problem};
 use tpfs_engine::{
-    check::Problem,
     format::{
         commit_payload, seal, unseal, InodePlace, Layout, Superblock, WordStore, END_OF_LOG,
         TRANSACTION_STORES,
@@ -61,8 +61,8 @@ fn check(images: Images) -> (Vec<Problem>, Vec<u64>) {
     let machine = Machine::new(images);
     machine.state().reads = Some(Default::default());
     let superblock = Superblock::read::<Platform>(&machine).unwrap();
-    let mut volume = Volume::new(media(&machine, 0), &superblock).unwrap();
-    let problems = volume.check(&mut ()).unwrap().problems().to_vec();
+    let mut checker = Checker::new(media(&machine, 0), &superblock).unwrap();
+    let problems = checker.check(&mut ()).unwrap().problems().to_vec();
     let reads = machine.state().reads.take().unwrap();
     let in_pm = reads.into_iter().filter(|&(device, _)| device == 0);
     (problems, in_pm.map(|(_, offset)| offset).collect())

@@ -282,6 +282,30 @@ fn cold_data_reaches_the_last_of_sixteen_disks_in_four_tiers() {
 }
 
 #[test]
+fn two_movers_take_one_small_group_from_a_tier_that_is_just_over_its_threshold() {
+    let mut rig = Rig::new(
+        Shape {
+            pm: 4096,
+            ..Shape::TINY
+        },
+        0,
+    );
+    for file in rig.write_files(29, 16 * BLOCK) {
+        rig.run(&[Migrate(file, 1)]);
+    }
+    let (volume, before) = (rig.volume.clone(), rig.used(1));
+    let capacity = volume.device_usage().nth(1).unwrap().total_blocks;
+    assert!(before * 100 > capacity * 90);
+
+    // The second runs while the first has copied its group, and has not committed it.
+    rig.machine.state().faults.after_copy = Some(Box::new(move || _ = volume.background_step()));
+    rig.run(&[Background(20)]);
+    assert!(rig.machine.state().faults.after_copy.is_none());
+    assert_eq!(before - rig.used(1), capacity / 8);
+    rig.verify();
+}
+
+#[test]
 fn a_cold_small_file_costs_at_most_512_bytes_of_pm() {
     const FILES: u64 = 2000;
     let mut rig = Rig::new(ROOMY, 0);

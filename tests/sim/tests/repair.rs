@@ -8,12 +8,12 @@ use crate::{
     observe::{contents, observe},
     op::{How::*, Op::*},
     rig::{fsck, recover, Rig, Shape},
-    world::{media, Images, Machine, Platform, Site, Volume},
+    world::{media, Images, Machine, Platform, Site},
 };
 use fastrand::Rng;
 use std::collections::BTreeSet;
+use tpfs_check::{Checker, Consent, Observer, Problem, Report};
 use tpfs_engine::{
-    check::{Consent, Observer, Problem, Report},
     format::{seal, Ino, InodePlace, InodeState, Layout, Superblock},
     Error, Result,
 };
@@ -35,9 +35,9 @@ fn repair(machine: &Machine) {
 fn try_repair(machine: &Machine, consent: Consent) -> Result<Vec<Problem>> {
     let superblock = Superblock::read::<Platform>(machine).unwrap();
     let seed = machine.state().current.digest();
-    let mut volume = Volume::new(media(machine, seed), &superblock).unwrap();
+    let mut checker = Checker::new(media(machine, seed), &superblock).unwrap();
     let mut told = Told::default();
-    assert!(volume.repair(consent, &mut told)?.is_sound());
+    assert!(checker.repair(consent, &mut told)?.is_sound());
     Ok(told.0)
 }
 

@@ -5,15 +5,15 @@
 //! Its folios hold several blocks, it reads ahead over blocks that nobody has locked, it writes
 //! back and evicts unasked, and it fills fresh folios with poison.
 
-use super::{lock, Inode, Platform, Volume};
+use super::{lock, Inode, Volume};
 use std::{
     collections::BTreeMap,
     ops::{Deref, DerefMut, Range},
     sync::{Mutex, MutexGuard},
 };
 use tpfs_engine::{
-    format::{BLOCK_BYTES, BLOCK_SIZE},
-    seam::{self, CacheSpan, Disks, Host, Pins},
+    format::{mix, Addr, BLOCK_BYTES, BLOCK_SIZE},
+    seam::{self, Backing, CacheSpan, Disks, Pins},
     Error, Result,
 };
 
@@ -49,6 +49,8 @@ impl Folio {
 struct Folios {
     /// By the block after their last.
     by_end: BTreeMap<u64, Folio>,
+    /// Seeds the chance of reclaim.
+    calls: u64,
     writeback_failed: bool,
     /// Whether the next fsync must report a loss.
     lost: bool,
@@ -61,7 +63,7 @@ impl Folios {
     }
 
     /// Reads the absent blocks of the aligned group that holds `block`.
-    fn fill_group(&mut self, volume: &Volume, inode: &Inode, block: u64) -> Result {
+    fn fill_group(&mut self, file: &impl Backing, block: u64) -> Result {
         let mut rest = block - block % FOLIO_BLOCKS..(block + 1).next_multiple_of(FOLIO_BLOCKS);
         while !rest.is_empty() {
             let present = self
@@ -70,11 +72,11 @@ impl Folios {
             if rest.start < present.start {
                 let mut folio = Folio::new(rest.start..present.start, 0);
                 for (block, bytes) in (rest.start..).zip(folio.bytes.chunks_mut(BLOCK_BYTES)) {
-                    if self.writeback_failed && inode.unsynced_run(block).1.is_some() {
+                    if self.writeback_failed && file.unsynced_run(block).1.is_some() {
                         return Err(Error::Io);
                     }
-                    if let (_, Some(addr)) = inode.disk_run(block) {
-                        volume.disks().read(addr, bytes)?;
+                    if let (_, Some(addr)) = file.disk_run(block) {
+                        file.read_blocks(addr, bytes)?;
                     }
                 }
                 self.by_end.insert(present.start, folio);
@@ -84,20 +86,21 @@ impl Folios {
         Ok(())
     }
 
-    fn write_back(&mut self, volume: &Volume, inode: &Inode, blocks: Range<u64>) {
+    fn write_back(&mut self, file: &impl Backing, blocks: Range<u64>) {
         let folios = self.by_end.range_mut(blocks.start + 1..).map(|it| it.1);
         for folio in folios.filter(|folio| folio.dirty && folio.blocks.start < blocks.end) {
             folio.dirty = false;
             for (block, bytes) in folio.blocks.clone().zip(folio.bytes.chunks(BLOCK_BYTES)) {
-                if let (_, Some(addr)) = inode.unsynced_run(block) {
-                    self.writeback_failed |= volume.disks().write(addr, bytes).is_err();
+                if let (_, Some(addr)) = file.unsynced_run(block) {
+                    self.writeback_failed |= file.write_blocks(addr, bytes).is_err();
                 }
             }
         }
     }
 
-    fn reclaim_by_chance(&mut self, volume: &Volume, inode: &Inode) {
-        let random = volume.host().random();
+    fn reclaim_by_chance(&mut self, file: &impl Backing) {
+        self.calls += 1;
+        let random = mix(self.calls ^ mix(file.size()));
         let victim = (random / RECLAIM_ODDS) as usize % self.by_end.len().max(1);
         if let Some(&end) = self
             .by_end
@@ -105,9 +108,37 @@ impl Folios {
             .nth(victim)
             .filter(|_| random % RECLAIM_ODDS == 0)
         {
-            self.write_back(volume, inode, end - 1..end);
+            self.write_back(file, end - 1..end);
             self.by_end.remove(&end);
         }
+    }
+}
+
+/// A file as writeback sees it, outside any call of the engine.
+struct Flusher<'a> {
+    volume: &'a Volume,
+    inode: &'a Inode,
+}
+
+impl Backing for Flusher<'_> {
+    fn size(&self) -> u64 {
+        self.inode.size()
+    }
+
+    fn disk_run(&self, block: u64) -> (u64, Option<Addr>) {
+        self.inode.disk_run(block)
+    }
+
+    fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>) {
+        self.inode.unsynced_run(block)
+    }
+
+    fn read_blocks(&self, from: Addr, buffer: &mut [u8]) -> Result {
+        self.volume.disks().read(from, buffer)
+    }
+
+    fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result {
+        self.volume.disks().write(to, buffer)
     }
 }
 
@@ -127,8 +158,9 @@ impl Cache {
 
     /// Writes everything back and drops it, as memory pressure would.
     pub fn reclaim(&self, volume: &Volume, inode: &Inode) {
+        let file = &Flusher { volume, inode };
         let mut folios = lock(&self.folios);
-        folios.write_back(volume, inode, 0..u64::MAX);
+        folios.write_back(file, 0..u64::MAX);
         folios.by_end.clear();
     }
 
@@ -138,24 +170,23 @@ impl Cache {
     }
 }
 
-impl seam::Cache<Platform> for Cache {
+impl seam::Cache for Cache {
     type Span<'a> = Span<'a>;
 
     fn read(
         &self,
-        volume: &Volume,
-        inode: &Inode,
+        file: &impl Backing,
         mut bytes: Range<u64>,
         mut take: impl FnMut(&[u8]) -> Result,
     ) -> Result {
         let mut folios = lock(&self.folios);
-        folios.reclaim_by_chance(volume, inode);
+        folios.reclaim_by_chance(file);
         while !bytes.is_empty() {
             let block = bytes.start / BLOCK_SIZE;
             if folios.first_in(&(block..block + 1)).is_none() {
-                folios.fill_group(volume, inode, block)?;
+                folios.fill_group(file, block)?;
                 // Nobody hears of a readahead that fails.
-                let _ = folios.fill_group(volume, inode, block + FOLIO_BLOCKS);
+                let _ = folios.fill_group(file, block + FOLIO_BLOCKS);
             }
             let folio = folios.first_in(&(block..block + 1)).expect("just filled");
             let first = folio.blocks.start * BLOCK_SIZE;
@@ -166,9 +197,9 @@ impl seam::Cache<Platform> for Cache {
         Ok(())
     }
 
-    fn lock(&self, volume: &Volume, inode: &Inode, blocks: Range<u64>) -> Result<Span<'_>> {
+    fn lock(&self, file: &impl Backing, blocks: Range<u64>) -> Result<Span<'_>> {
         let mut folios = lock(&self.folios);
-        folios.reclaim_by_chance(volume, inode);
+        folios.reclaim_by_chance(file);
         let next = folios
             .first_in(&blocks)
             .map_or(blocks.end, |it| it.blocks.start);
@@ -189,9 +220,9 @@ impl seam::Cache<Platform> for Cache {
         Span::cached(lock(&self.folios), blocks)
     }
 
-    fn write_back(&self, volume: &Volume, inode: &Inode, blocks: Range<u64>) -> Result {
+    fn write_back(&self, file: &impl Backing, blocks: Range<u64>) -> Result {
         let mut folios = lock(&self.folios);
-        folios.write_back(volume, inode, blocks);
+        folios.write_back(file, blocks);
         (!folios.writeback_failed).then_some(()).ok_or(Error::Io)
     }
 

@@ -15,7 +15,7 @@ use std::{
 use tpfs_engine::{
     format::{mix, Ino, Time, SECOND},
     seam::{self, Event},
-    Result,
+    InodeCache, Result,
 };
 
 pub struct Host {
@@ -72,19 +72,21 @@ impl Host {
     }
 }
 
-impl seam::Host<Platform> for Host {
+impl InodeCache<Platform> for Host {
     type InodeRef<'a> = Arc<Inode>;
 
-    fn inode(&self, volume: &Volume, ino: Ino) -> Result<Arc<Inode>> {
+    fn inode(&self, ino: Ino, load: impl FnOnce() -> Result<Inode>) -> Result<Arc<Inode>> {
         let mut inodes = lock(&self.inodes);
         if let Some(inode) = inodes.get(&ino) {
             return Ok(inode.clone());
         }
-        let inode = Arc::new(volume.load(ino)?);
+        let inode = Arc::new(load()?);
         inodes.insert(ino, inode.clone());
         Ok(inode)
     }
+}
 
+impl seam::Host for Host {
     fn now(&self) -> Time {
         self.clock.load(Relaxed)
     }
@@ -97,14 +99,14 @@ impl seam::Host<Platform> for Host {
         self.memory_is_plentiful.load(Relaxed)
     }
 
-    fn in_parallel(&self, volume: &Volume, count: usize, work: &(dyn Fn(&Volume, usize) + Sync)) {
-        (0..count).for_each(|index| work(volume, index));
+    fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {
+        (0..count).for_each(work);
     }
 
     fn wake_movers(&self) {}
 
-    fn wait_for_movers(&self, volume: &Volume, _: Duration) -> Result<bool> {
-        Ok(volume.background_step())
+    fn wait_for_movers(&self, _: Duration, step: impl FnOnce() -> bool) -> Result<bool> {
+        Ok(step())
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {

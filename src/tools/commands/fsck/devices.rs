@@ -12,9 +12,10 @@ use std::{
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
+use tpfs_check::Checker;
 use tpfs_engine::{
     format::{Device, DiskLabel, Refusal, Superblock},
-    Volume,
+    Media, Volume,
 };
 use tpfs_host::{ImageDisks, Offline, Unmounted};
 
@@ -71,13 +72,20 @@ impl Devices {
             .about(&disk.path)
     }
 
-    pub fn volume(&self) -> Result<Volume<Offline>> {
+    pub fn checker(&self) -> Result<Checker<Offline>> {
+        Checker::new(self.media()?, &find_superblock(&self.pm, true)?).about(&self.pm.path)
+    }
+
+    fn volume(&self) -> Result<Volume<Offline>> {
+        Volume::new(self.media()?, &find_superblock(&self.pm, true)?).about(&self.pm.path)
+    }
+
+    fn media(&self) -> Result<Media<Offline>> {
         let mut disks = ImageDisks::default();
         for (device, disk) in &self.disks {
             disks.attach(*device, disk.share().about(&disk.path)?);
         }
-        let media = Unmounted::media(self.pm.as_pm()?, disks);
-        Volume::new(media, &find_superblock(&self.pm, true)?).about(&self.pm.path)
+        Ok(Unmounted::media(self.pm.as_pm()?, disks))
     }
 
     /// Whether the volume was unmounted, and shows a mount no damage.

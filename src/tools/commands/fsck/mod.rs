@@ -16,10 +16,8 @@ use std::{
     io::{self, Write},
     path::{Path, PathBuf},
 };
-use tpfs_engine::{
-    check::{Consent, Observer, Problem, Report},
-    format::{Refusal, BLOCK_SIZE},
-};
+use tpfs_check::{Consent, Observer, Problem, Report};
+use tpfs_engine::format::{Refusal, BLOCK_SIZE};
 use tpfs_host::Offline;
 
 const SOUND: u8 = 0;
@@ -102,13 +100,13 @@ impl Fsck {
             return Ok(SOUND);
         }
 
-        let mut volume = devices.volume()?;
+        let mut checker = devices.checker()?;
         let report = match access {
-            Access::Write if self.yes => volume.repair(Consent::Anything, &mut narrator),
-            Access::Write => volume.repair(Consent::Lossless, &mut narrator),
-            _ => volume.check(&mut narrator),
+            Access::Write if self.yes => checker.repair(Consent::Anything, &mut narrator),
+            Access::Write => checker.repair(Consent::Lossless, &mut narrator),
+            _ => checker.check(&mut narrator),
         };
-        volume.pm().sync().about(pmem)?;
+        checker.pm().sync().about(pmem)?;
         let report = report.about(pmem)?;
         for problem in report.problems() {
             let note = problem.is_harmless().then_some("the next mount mends it");
@@ -130,7 +128,7 @@ impl Fsck {
             Size(report.used_blocks() * BLOCK_SIZE),
         );
         let state = match narrator.repairs {
-            0 if volume.with_superblock(|it| it.header.saved_space == 0) => {
+            0 if checker.with_superblock(|it| it.header.saved_space == 0) => {
                 "sound; the next mount recovers it".to_owned()
             }
             0 => "clean".to_owned(),

@@ -12,10 +12,8 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     panic::{catch_unwind, AssertUnwindSafe},
 };
-use tpfs_engine::{
-    check::{Consent, Observer, Problem, Report},
-    format::{Ino, InodePlace, Kind, Record, BLOCK_BYTES, BLOCK_SIZE, SLOT_SIZE},
-};
+use tpfs_check::{Consent, Observer, Problem, Report};
+use tpfs_engine::format::{Ino, InodePlace, Kind, Record, BLOCK_BYTES, BLOCK_SIZE, SLOT_SIZE};
 
 /// What a repair did.
 #[derive(Default)]
@@ -52,7 +50,7 @@ impl Repairs {
 
 /// Repairs a copy of `image`, and shows that nothing is left to find and that the volume works.
 pub fn repair(image: &Image) -> (Image, Repairs) {
-    let (mut volume, mut repairs) = (image.open(), Repairs::default());
+    let (mut volume, mut repairs) = (image.checker(), Repairs::default());
     let report = volume.repair(Consent::Anything, &mut repairs).unwrap();
     assert_eq!(report.problems(), [], "after {:?}", repairs.problems);
     let repaired = volume.pm().image();
@@ -72,7 +70,7 @@ pub fn repair(image: &Image) -> (Image, Repairs) {
         volume
             .pm()
             .image()
-            .open()
+            .checker()
             .check(&mut ())
             .unwrap()
             .problems(),
@@ -144,7 +142,7 @@ fn try_each(
 #[test]
 fn the_fixture_is_sound_and_has_every_kind_of_record() {
     for image in [fixture(false), fixture(true)] {
-        let mut volume = image.open();
+        let mut volume = image.checker();
         assert_eq!(
             volume
                 .repair(Consent::Anything, &mut ())
@@ -153,6 +151,7 @@ fn the_fixture_is_sound_and_has_every_kind_of_record() {
             []
         );
         assert!(volume.pm().image() == image, "a sound volume was written");
+        let volume = image.open();
         let records = all_inodes(&volume).flat_map(|ino| Log::of(&image, ino).records);
         let types: BTreeSet<u8> = records.map(|it| it.record_type(&image)).collect();
         assert_eq!(types, (1..=8).collect());

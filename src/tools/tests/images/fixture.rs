@@ -3,7 +3,7 @@
 //! A small volume with every kind of record, and a way to see what it holds.
 
 use crate::memory::{Image, Inode, Volume, BLOCKS};
-use std::{collections::BTreeMap, rc::Rc};
+use std::{collections::BTreeMap, sync::Arc};
 use tpfs_engine::{
     format::{Attr, Ino, Kind, Member, BLOCK_BYTES, BLOCK_SIZE},
     seam::Host,
@@ -150,15 +150,15 @@ fn add_names(volume: &Volume) {
         .unwrap();
 }
 
-pub fn find(volume: &Volume, path: &str) -> Rc<Inode> {
-    let load = |ino| volume.host().inode(volume, ino).unwrap();
+pub fn find(volume: &Volume, path: &str) -> Arc<Inode> {
+    let load = |ino| volume.inode(ino).unwrap();
     let names = path.split('/').filter(|name| !name.is_empty());
     names.fold(load(volume.root()), |dir, name| {
         load(dir.lookup(name.as_bytes()).unwrap().expect(path).0)
     })
 }
 
-pub fn create(volume: &Volume, path: &str, kind: Kind) -> Rc<Inode> {
+pub fn create(volume: &Volume, path: &str, kind: Kind) -> Arc<Inode> {
     let (dir, name) = path.rsplit_once('/').unwrap_or(("", path));
     let (dir, now) = (find(volume, dir), volume.host().now());
     let parent = if kind == Kind::Directory {
@@ -211,10 +211,7 @@ pub fn observe(volume: &Volume) -> BTreeMap<Ino, Contents> {
     while let Some(ino) = waiting.pop() {
         let contents = contents(
             volume,
-            &volume
-                .host()
-                .inode(volume, ino)
-                .expect("a name leads to an inode"),
+            &volume.inode(ino).expect("a name leads to an inode"),
         );
         waiting.extend(
             contents

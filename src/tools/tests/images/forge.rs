@@ -3,13 +3,10 @@
 //! Finds the records in an image, and changes them with their checksums kept valid.
 
 use crate::memory::{Image, Platform, Volume};
-use tpfs_engine::{
-    format::{
-        slots_for, unframe, unseal, Ino, InodePlace, LogHead, LogKey, PageHeader, Record,
-        BLOCK_SIZE, CONTINUATION_PAYLOAD, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INLINE_SLOTS,
-        PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOTS_PER_PAGE, SLOT_SIZE,
-    },
-    seam::Runtime,
+use tpfs_engine::format::{
+    slots_for, unframe, unseal, Checksum, Ino, InodePlace, LogHead, LogKey, PageHeader, Record,
+    BLOCK_SIZE, CONTINUATION_PAYLOAD, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INLINE_SLOTS,
+    PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOTS_PER_PAGE, SLOT_SIZE,
 };
 use tpfs_host::StdVec;
 

@@ -3,16 +3,19 @@
 //! A volume in memory, so that thousands of them can be damaged in a few seconds.
 
 use std::{
-    cell::{Cell, RefCell},
-    collections::HashMap,
+    collections::{hash_map::Entry, HashMap},
     fmt,
-    rc::Rc,
+    sync::{
+        atomic::{AtomicU64, Ordering::Relaxed},
+        Arc, Mutex,
+    },
     time::Duration,
 };
+use tpfs_check::Checker;
 use tpfs_engine::{
     format::{mix, Addr, Device, Ino, Superblock, Time, BLOCK_BYTES, BLOCK_SIZE, SECOND},
     seam::{Disks, Event, Fence, Host, Pm, Transfer},
-    Media, Result,
+    InodeCache, Media, Result,
 };
 use tpfs_host::{Std, Uncached, World};
 
@@ -25,11 +28,11 @@ pub const BLOCKS: u64 = 512;
 
 /// PM, and then one disk. Blocks are shared until they are written.
 #[derive(Clone, PartialEq)]
-pub struct Image(Vec<Rc<[u8; BLOCK_BYTES]>>);
+pub struct Image(Vec<Arc<[u8; BLOCK_BYTES]>>);
 
 impl Image {
     pub fn blank() -> Self {
-        let zeros = Rc::new([0; BLOCK_BYTES]);
+        let zeros = Arc::new([0; BLOCK_BYTES]);
         Self(vec![zeros; 2 * BLOCKS as usize])
     }
 
@@ -51,7 +54,7 @@ impl Image {
     pub fn write(&mut self, offset: u64, mut bytes: &[u8]) {
         let mut at = offset as usize;
         while !bytes.is_empty() {
-            let rest = &mut Rc::make_mut(&mut self.0[at / BLOCK_BYTES])[at % BLOCK_BYTES..];
+            let rest = &mut Arc::make_mut(&mut self.0[at / BLOCK_BYTES])[at % BLOCK_BYTES..];
             let len = rest.len().min(bytes.len());
             rest[..len].copy_from_slice(&bytes[..len]);
             (at, bytes) = (at + len, &bytes[len..]);
@@ -71,13 +74,13 @@ impl Image {
     }
 
     pub fn media(&self) -> Media<Platform> {
-        let devices = Memory(Rc::new(State {
+        let devices = Memory(Arc::new(State {
             image: self.clone().into(),
             history: None.into(),
         }));
         let host = Surroundings {
-            inodes: RefCell::default(),
-            ticks: Cell::new(self.word(SEQUENCE_OFFSET) << 20),
+            inodes: Mutex::default(),
+            ticks: AtomicU64::new(self.word(SEQUENCE_OFFSET) << 20),
         };
         Media {
             pm: devices.clone(),
@@ -86,12 +89,21 @@ impl Image {
         }
     }
 
+    fn superblock(&self) -> Superblock {
+        let pm = self.media().pm;
+        Superblock::read::<Platform>(&pm)
+            .or_else(|_| Superblock::read_copy::<Platform>(&pm, BLOCKS - 1))
+            .expect("a superblock is whole")
+    }
+
     /// Opens a copy of the image, as fsck would.
+    pub fn checker(&self) -> Checker<Platform> {
+        Checker::new(self.media(), &self.superblock()).unwrap()
+    }
+
+    /// Opens a copy of the image, reading only its superblock.
     pub fn open(&self) -> Volume {
-        let media = self.media();
-        let superblock = Superblock::read::<Platform>(&media.pm)
-            .or_else(|_| Superblock::read_copy::<Platform>(&media.pm, BLOCKS - 1));
-        Volume::new(media, &superblock.expect("a superblock is whole")).unwrap()
+        Volume::new(self.media(), &self.superblock()).unwrap()
     }
 
     /// Opens a copy of the image, as a read-only mount would.
@@ -107,25 +119,25 @@ impl Image {
 const SEQUENCE_OFFSET: u64 = 120;
 
 struct State {
-    image: RefCell<Image>,
-    history: RefCell<Option<Vec<Image>>>,
+    image: Mutex<Image>,
+    history: Mutex<Option<Vec<Image>>>,
 }
 
 #[derive(Clone)]
-pub struct Memory(Rc<State>);
+pub struct Memory(Arc<State>);
 
 impl Memory {
     pub fn image(&self) -> Image {
-        self.0.image.borrow().clone()
+        self.0.image.lock().unwrap().clone()
     }
 
     /// From now on, keeps the image as it is after each store.
     pub fn record(&self) {
-        self.0.history.replace(Some(Vec::new()));
+        *self.0.history.lock().unwrap() = Some(Vec::new());
     }
 
     pub fn history(&self) -> Vec<Image> {
-        self.0.history.take().unwrap_or_default()
+        self.0.history.lock().unwrap().take().unwrap_or_default()
     }
 }
 
@@ -144,13 +156,13 @@ impl Pm for Memory {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
-        buffer.copy_from_slice(&self.0.image.borrow().read(offset, buffer.len()));
+        buffer.copy_from_slice(&self.0.image.lock().unwrap().read(offset, buffer.len()));
         Ok(())
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) {
-        self.0.image.borrow_mut().write(offset, bytes);
-        if let Some(history) = &mut *self.0.history.borrow_mut() {
+        self.0.image.lock().unwrap().write(offset, bytes);
+        if let Some(history) = &mut *self.0.history.lock().unwrap() {
             history.push(self.image());
         }
     }
@@ -164,7 +176,7 @@ impl Pm for Memory {
     }
 
     fn copy(&self, from: u64, to: u64, len: usize) -> Result {
-        let bytes = self.0.image.borrow().read(from, len);
+        let bytes = self.0.image.lock().unwrap().read(from, len);
         Pm::write(self, to, &bytes);
         Ok(())
     }
@@ -195,28 +207,30 @@ impl Disks<Platform> for Memory {
 }
 
 pub struct Surroundings {
-    inodes: RefCell<HashMap<Ino, Rc<Inode>>>,
+    inodes: Mutex<HashMap<Ino, Arc<Inode>>>,
     /// Each look at the clock takes a second.
-    ticks: Cell<u64>,
+    ticks: AtomicU64,
 }
 
 impl Surroundings {
     fn tick(&self) -> u64 {
-        self.ticks.replace(self.ticks.get() + 1)
+        self.ticks.fetch_add(1, Relaxed)
     }
 }
 
-impl Host<Platform> for Surroundings {
-    type InodeRef<'a> = Rc<Inode>;
+impl InodeCache<Platform> for Surroundings {
+    type InodeRef<'a> = Arc<Inode>;
 
-    fn inode(&self, volume: &Volume, ino: Ino) -> Result<Rc<Inode>> {
-        if !self.inodes.borrow().contains_key(&ino) {
-            let inode = Rc::new(volume.load(ino)?);
-            self.inodes.borrow_mut().insert(ino, inode);
+    fn inode(&self, ino: Ino, load: impl FnOnce() -> Result<Inode>) -> Result<Arc<Inode>> {
+        let mut inodes = self.inodes.lock().unwrap();
+        if let Entry::Vacant(place) = inodes.entry(ino) {
+            place.insert(Arc::new(load()?));
         }
-        Ok(self.inodes.borrow()[&ino].clone())
+        Ok(inodes[&ino].clone())
     }
+}
 
+impl Host for Surroundings {
     fn now(&self) -> Time {
         (self.tick() as Time + 1) * SECOND
     }
@@ -229,13 +243,13 @@ impl Host<Platform> for Surroundings {
         false
     }
 
-    fn in_parallel(&self, volume: &Volume, count: usize, work: &(dyn Fn(&Volume, usize) + Sync)) {
-        (0..count).for_each(|index| work(volume, index));
+    fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {
+        (0..count).for_each(work);
     }
 
     fn wake_movers(&self) {}
 
-    fn wait_for_movers(&self, _: &Volume, _: Duration) -> Result<bool> {
+    fn wait_for_movers(&self, _: Duration, _: impl FnOnce() -> bool) -> Result<bool> {
         Ok(false)
     }
 

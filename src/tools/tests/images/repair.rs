@@ -8,12 +8,10 @@ use crate::{
     forge::{edit_record, payload, Log},
     memory::{Image, Platform},
 };
-use tpfs_engine::{
-    check::{Consent, NameFault, Owner, Problem},
-    format::{
-        seal, Addr, Attr, Dirent, Extent, Ino, InodePlace, InodeState, Layout, Record, Superblock,
-        BLOCK_BYTES, BLOCK_SIZE,
-    },
+use tpfs_check::{Consent, NameFault, Owner, Problem};
+use tpfs_engine::format::{
+    seal, Addr, Attr, Dirent, Extent, Ino, InodePlace, InodeState, Layout, Record, Superblock,
+    BLOCK_BYTES, BLOCK_SIZE,
 };
 
 pub fn ino(image: &Image, path: &str) -> Ino {
@@ -21,7 +19,7 @@ pub fn ino(image: &Image, path: &str) -> Ino {
 }
 
 fn problems(image: &Image) -> Vec<Problem> {
-    image.open().check(&mut ()).unwrap().problems().to_vec()
+    image.checker().check(&mut ()).unwrap().problems().to_vec()
 }
 
 fn data(image: &Image, path: &str) -> Vec<u8> {
@@ -157,7 +155,7 @@ fn link_counts_and_parents_are_corrected_without_loss() {
     let found = problems(&image);
     assert!(found.len() == 2 && expected.iter().all(|it| found.contains(it)));
 
-    let mut volume = image.open();
+    let mut volume = image.checker();
     assert!(volume
         .repair(Consent::Lossless, &mut ())
         .unwrap()
@@ -184,7 +182,7 @@ fn a_dangling_name_goes_only_with_consent() {
         }]
     ));
 
-    let mut volume = image.open();
+    let mut volume = image.checker();
     assert!(!volume
         .repair(Consent::Lossless, &mut ())
         .unwrap()
@@ -308,7 +306,7 @@ fn whatever_a_crash_leaves_of_a_superblock_is_harmless() {
     let mut torn = 0;
     for image in volume.pm().history() {
         assert!(Superblock::read::<Platform>(&image.media().pm).is_ok());
-        let report = image.open().check(&mut ()).unwrap();
+        let report = image.checker().check(&mut ()).unwrap();
         assert!(report.is_sound(), "{report}");
         torn += report.problems().len();
     }
@@ -345,7 +343,7 @@ fn repair_can_be_interrupted_after_any_store() {
         (found, shelter)
     };
     let expected = outcome(&image);
-    let mut volume = image.open();
+    let mut volume = image.checker();
     volume.pm().record();
     volume.repair(Consent::Anything, &mut ()).unwrap();
     let history = volume.pm().history();

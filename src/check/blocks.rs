@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Who owns which blocks, and whether the saved free space is all the rest.
+
+use super::{unless_out_of_memory, Owner, Problem, Report};
+use crate::Checker;
+use tpfs_engine::{
+    format::{Addr, InodeState, Run, SavedItem, SuperHeader},
+    seam::{Platform, Vector},
+    Result,
+};
+
+/// Blocks that something says are its own. They lie within their device.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Claim {
+    pub(crate) run: Run,
+    pub(crate) owner: Owner,
+}
+
+impl Claim {
+    /// The owner of the claim's blocks from `addr` on.
+    fn owner_from(&self, addr: Addr) -> Owner {
+        match self.owner {
+            Owner::Data { ino, start } => Owner::Data {
+                ino,
+                start: start + (addr.bits() - self.run.addr.bits()),
+            },
+            other => other,
+        }
+    }
+}
+
+impl<P: Platform> Report<P> {
+    /// Sorts the claims, and finds those that overlap.
+    pub(crate) fn check_sharing(&mut self) -> Result {
+        self.claims.sort_unstable_by_key(|claim| claim.run.addr);
+        let mut furthest: Option<Claim> = None;
+        for index in 0..self.claims.len() {
+            let claim = self.claims[index];
+            if let Some(earlier) = furthest.filter(|it| it.run.end() > claim.run.addr) {
+                let (addr, end) = (claim.run.addr, claim.run.end().min(earlier.run.end()));
+                let len = end.bits() - addr.bits();
+                let (mut keeper, mut loser) = (earlier.owner_from(addr), claim.owner);
+                if self.doubt(keeper) > self.doubt(loser) {
+                    (keeper, loser) = (loser, keeper);
+                }
+                let run = Run { addr, len };
+                self.add(Problem::Shared { run, keeper, loser })?;
+            }
+            if furthest.is_none_or(|it| it.run.end() < claim.run.end()) {
+                furthest = Some(claim);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ranks claims. Metadata proves itself by its checksums, while a log that has lost a record
+    /// may well name blocks that it gave up long ago.
+    fn doubt(&self, owner: Owner) -> impl Ord {
+        let node = owner.ino().and_then(|ino| self.node(ino));
+        let is_data = matches!(owner, Owner::Data { .. });
+        (node.map(|it| !it.whole), is_data)
+    }
+}
+
+impl<P: Platform> Checker<P> {
+    pub(crate) fn check_saved_space(&self, report: &mut Report<P>) -> Result {
+        let header = self.store.with_superblock(|it| it.header);
+        // Other damage would explain a difference, and its repair discards the saved space anyway.
+        if header.saved_space == 0 || !report.is_sound() {
+            return Ok(());
+        }
+        match unless_out_of_memory(self.saved_space_agrees(&header, report))? {
+            Ok(true) => Ok(()),
+            _ => report.add(Problem::SavedSpace),
+        }
+    }
+
+    fn saved_space_agrees(&self, header: &SuperHeader, report: &Report<P>) -> Result<bool> {
+        let mut runs = P::Vec::<Run>::default();
+        let (mut free_inodes, mut inodes) = (P::Vec::default(), 0u64);
+        self.store.read_saved_space(header, |item| match item {
+            SavedItem::Free(run) => runs.try_push(run),
+            SavedItem::FreeInodes { page, mask } => free_inodes.try_push((page, mask)),
+            SavedItem::InodeCount(count) => {
+                inodes = inodes.saturating_add(count);
+                Ok(())
+            }
+            // It is only an estimate, which a scan makes afresh.
+            SavedItem::UnlinkReserve(_) => Ok(()),
+        })?;
+        free_inodes.sort_unstable();
+        runs.try_reserve(report.claims.len())?;
+        runs.extend_with(report.claims.len(), |index| report.claims[index].run);
+        runs.sort_unstable_by_key(|run| run.addr);
+
+        // A mount that trusts the saved space finds no orphans and no journal blocks, so there must
+        // be none. Blocks of the journal lie outside the space, and so fail the tiling.
+        Ok(self.tiles_space(&runs)
+            && *free_inodes == *report.free_inodes
+            && inodes == report.inodes()
+            && report
+                .nodes
+                .iter()
+                .all(|it| it.life == Some(InodeState::Live)))
+    }
+
+    /// Whether the sorted `runs` cover every block that can be allocated exactly once.
+    fn tiles_space(&self, runs: &[Run]) -> bool {
+        let mut runs = runs.iter().peekable();
+        let all_covered = self.store.space().devices().all(|device| {
+            let bounds = self.store.space().bounds(device);
+            let mut next = Addr::new(device, bounds.start);
+            while let Some(run) = runs.next_if(|run| run.addr == next) {
+                next = run.end();
+            }
+            next == Addr::new(device, bounds.end)
+        });
+        all_covered && runs.next().is_none()
+    }
+}

@@ -1,0 +1,343 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Regular files.
+//!
+//! Three maps say where a block is. The first that has it wins:
+//!
+//! | Map | Holds | In the log |
+//! |---|---|---|
+//! | `unsynced` | disk blocks allocated for cached writes | no |
+//! | `journalled` | journal blocks that stand in for disk blocks | yes |
+//! | `extents` | everything else | yes |
+//!
+//! The bytes after the end of a file, in its last block, are garbage. Whatever makes the file
+//! longer, or maps that block, zeros them first. So an append needs no zeroing, and neither cut-off
+//! bytes nor those of an append that never committed come back.
+
+mod allocate;
+mod cached;
+mod claim;
+mod draft;
+mod fault;
+mod op;
+mod query;
+mod read;
+mod release;
+mod relocate;
+mod settle;
+mod truncate;
+mod unsynced;
+mod write;
+mod write_pm;
+mod write_word;
+
+pub(crate) use claim::Claim;
+pub use fault::{Fault, Mapping};
+pub(crate) use op::{Changes, FileOp};
+pub use query::{FileExtent, Seek};
+pub(crate) use read::Sources;
+pub(super) use release::{Forget, Release};
+pub(crate) use relocate::Piece;
+use write::Step;
+pub use write::MAX_ATOMIC_WRITE;
+
+use crate::{
+    atomic::{Acquire, AtomicU64, Relaxed},
+    format::{Extent, Size, State, BLOCK_SIZE, MAX_FILE_BLOCKS},
+    lock::{Access, EndLock, RangeGuard, RangeLock},
+    map::{walk, Entry, ExtentMap, Homes},
+    seam::Platform,
+    store::Store,
+    Damage, Result,
+};
+use core::ops::Range;
+use draft::Draft;
+use unsynced::Unsynced;
+
+/// Every block that a file can have.
+pub(crate) const ALL_BLOCKS: Range<u64> = 0..MAX_FILE_BLOCKS;
+
+const LEAVES_PER_CPU: usize = 4;
+
+pub(crate) struct File<P: Platform> {
+    /// Held to change the size. Writes that leave it at a block boundary share it.
+    eof: EndLock<P>,
+    ranges: RangeLock<P>,
+    /// The size that programs see.
+    size: AtomicU64,
+    /// The size that the log gives. It lags while cached writes extend the file.
+    durable_size: AtomicU64,
+    /// The blocks in `extents`.
+    allocated: AtomicU64,
+    extents: Homes<P>,
+    journalled: ExtentMap<P>,
+    unsynced: Unsynced<P>,
+    claim: Claim<P>,
+}
+
+impl<P: Platform> Default for File<P> {
+    fn default() -> Self {
+        Self {
+            eof: EndLock::default(),
+            ranges: RangeLock::default(),
+            size: AtomicU64::new(0),
+            durable_size: AtomicU64::new(0),
+            allocated: AtomicU64::new(0),
+            extents: Homes::default(),
+            journalled: ExtentMap::default(),
+            unsynced: Unsynced::default(),
+            claim: Claim::default(),
+        }
+    }
+}
+
+impl<P: Platform> File<P> {
+    #[inline]
+    pub(crate) fn size(&self) -> u64 {
+        self.size.load(Acquire)
+    }
+
+    #[inline]
+    pub(super) fn durable_size(&self) -> u64 {
+        self.durable_size.load(Acquire)
+    }
+
+    pub(crate) fn blocks(&self) -> u64 {
+        self.allocated.load(Relaxed) + self.unsynced.blocks()
+    }
+
+    #[inline]
+    pub(crate) fn is_shared(&self) -> bool {
+        self.ranges.is_shared()
+    }
+
+    #[inline]
+    pub(crate) fn claim(&self) -> &Claim<P> {
+        &self.claim
+    }
+
+    #[inline]
+    fn lock(
+        &self,
+        store: &Store<P>,
+        blocks: Range<u64>,
+        access: Access,
+    ) -> Result<RangeGuard<'_, P>> {
+        self.ranges
+            .lock(blocks, access, || store.tunables().sharing())
+    }
+
+    pub(crate) fn lock_all(&self, store: &Store<P>) -> Result<RangeGuard<'_, P>> {
+        self.lock(store, ALL_BLOCKS, Access::Exclusive)
+    }
+
+    /// Readies the index of a shared file for a writer on every CPU.
+    pub(crate) fn spread_index(&self) {
+        self.extents.spread(LEAVES_PER_CPU * P::cpus());
+    }
+
+    /// Where `block` is for a reader. A `read_stamp` that is not 0 becomes the extent's.
+    #[inline]
+    fn locate(&self, block: u64, read_stamp: u32) -> Entry {
+        let committed = |block| {
+            overlay(&self.journalled, block, |block| {
+                self.extents.get_for_read(block, read_stamp)
+            })
+        };
+        match self.unsynced.is_empty() {
+            true => committed(block),
+            false => overlay(&self.unsynced.map, block, committed),
+        }
+    }
+
+    /// Where the log says that `block` is.
+    #[inline]
+    pub(crate) fn committed(&self, block: u64) -> Entry {
+        overlay(&self.journalled, block, |block| self.extents.get(block))
+    }
+
+    /// The block's own place, even while the journal stands in for it.
+    #[inline]
+    pub(crate) fn home(&self, block: u64) -> Entry {
+        self.extents.get(block)
+    }
+
+    pub(crate) fn homes(&self, blocks: Range<u64>) -> impl Iterator<Item = Entry> + '_ {
+        self.extents.range(blocks)
+    }
+
+    pub(crate) fn journalled(&self, blocks: Range<u64>) -> impl Iterator<Item = Entry> + '_ {
+        self.journalled.range(blocks)
+    }
+
+    /// The journal's version of `block`, or the gap that it is in.
+    pub(crate) fn journal_entry(&self, block: u64) -> Entry {
+        self.journalled.get(block)
+    }
+
+    /// Every extent in the log, in an order in which they can be applied.
+    pub(super) fn committed_extents(&self) -> impl Iterator<Item = Extent> + '_ {
+        self.homes(ALL_BLOCKS)
+            .chain(self.journalled(ALL_BLOCKS))
+            .map(|entry| entry.extent)
+    }
+
+    pub(super) fn extent_count(&self) -> u64 {
+        self.extents.len() + self.journalled.len()
+    }
+
+    /// Stores what only memory knows of a committed extent. The caller holds its range.
+    fn annotate(&self, entry: Entry) {
+        match entry.extent.state {
+            State::Journalled => self.journalled.set(entry, drop),
+            _ => self.extents.set(entry, drop),
+        }
+    }
+
+    /// Applies a [`crate::format::Record::Map`].
+    #[inline]
+    pub(super) fn apply_map(&self, extents: &[Extent], size: Size, release: &mut impl Release) {
+        extents
+            .iter()
+            .for_each(|extent| self.apply_extent(extent, release));
+        for current in [&self.durable_size, &self.size] {
+            match size {
+                Size::AtLeast(size) => raise(current, size),
+                Size::Exactly(size) => current.store(size, crate::atomic::Release),
+            }
+        }
+    }
+
+    #[inline]
+    fn apply_extent(&self, new: &Extent, release: &mut impl Release) {
+        if new.state == State::Journalled {
+            return self
+                .journalled
+                .set((*new).into(), |old| release.release(old, new));
+        }
+        // Whatever gives a block a new home revokes its version in the journal.
+        if !self.journalled.is_unused() {
+            self.journalled
+                .set(Extent::hole(new.blocks()).into(), |old| {
+                    release.release(old, new)
+                });
+        }
+        let mut growth = if new.state == State::Hole { 0 } else { new.len };
+        self.extents.set((*new).into(), |old| {
+            growth = growth.wrapping_sub(old.len);
+            if new.state == State::Hole || old.addr != new.addr_of(old.start) {
+                release.release(old, new);
+            }
+        });
+        if growth != 0 {
+            self.allocated.fetch_add(growth, Relaxed);
+        }
+    }
+
+    /// Applies a [`crate::format::Record::Shift`].
+    pub(super) fn apply_shift(
+        &self,
+        from: u64,
+        to: u64,
+        size: u64,
+        release: &mut impl Release,
+    ) -> Result {
+        if !self.can_shift(from, to) {
+            return Err(Damage::Record.into());
+        }
+        if to < from {
+            self.apply_extent(&Extent::hole(to..from), release);
+        }
+        self.extents.shift(from, to);
+        self.journalled.shift(from, to);
+        self.apply_map(&[], Size::Exactly(size), release);
+        Ok(())
+    }
+
+    /// Whether moving the blocks from `from` on to `to` keeps them all within a file's limit.
+    fn can_shift(&self, from: u64, to: u64) -> bool {
+        let pushed_off = MAX_FILE_BLOCKS
+            .saturating_sub(to.saturating_sub(from))
+            .max(from);
+        let pushed_off = pushed_off..MAX_FILE_BLOCKS;
+        self.homes(pushed_off.clone())
+            .chain(self.journalled(pushed_off))
+            .next()
+            .is_none()
+    }
+
+    /// Gives up every block of a file that is being deleted.
+    pub(super) fn release_all(&self, release: &mut impl Release) {
+        let hole = Extent::hole(ALL_BLOCKS);
+        self.committed_extents()
+            .for_each(|old| release.release(old, &hole));
+    }
+
+    /// Checks a replayed file's extents against the devices.
+    pub(super) fn check_addresses(&self, store: &Store<P>) -> Result {
+        for extent in self.committed_extents() {
+            let is_possible = match extent.state {
+                State::Journalled => {
+                    extent.len == 1
+                        && store.layout().journal_data.contains(&extent.addr.bits())
+                        && self.home(extent.start).extent.is_disk_data()
+                }
+                _ => store.space().contains(extent.run()),
+            };
+            if !is_possible {
+                return Err(Damage::Address.into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether all of `blocks` have their homes on disks.
+    pub(crate) fn is_on_disk(&self, blocks: Range<u64>) -> bool {
+        walk(blocks, |block| self.home(block)).all(|it| it.extent.is_disk_data())
+    }
+}
+
+/// What `upper` has at `block`. Where it has nothing, what `lower` has, as far as the gap goes.
+#[inline]
+fn overlay<P: Platform>(
+    upper: &ExtentMap<P>,
+    block: u64,
+    lower: impl FnOnce(u64) -> Entry,
+) -> Entry {
+    if upper.is_unused() {
+        return lower(block);
+    }
+    match upper.get(block) {
+        gap if gap.extent.state == State::Hole => lower(block).clip(gap.extent.blocks()),
+        entry => entry,
+    }
+}
+
+/// The blocks that `bytes` touch.
+#[inline]
+pub(crate) fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK_SIZE..bytes.end.div_ceil(BLOCK_SIZE)
+}
+
+/// The bytes of `blocks`.
+#[inline]
+fn bytes_of(blocks: &Range<u64>) -> Range<u64> {
+    blocks.start * BLOCK_SIZE..blocks.end * BLOCK_SIZE
+}
+
+/// The part of `range` within `bounds`. It may be empty, but never runs backwards.
+#[inline]
+fn within(range: &Range<u64>, bounds: &Range<u64>) -> Range<u64> {
+    let start = range
+        .start
+        .clamp(bounds.start, bounds.end.max(bounds.start));
+    start..range.end.min(bounds.end).max(start)
+}
+
+/// Stores nothing unless the value grows, so that overwriters share the line.
+#[inline]
+fn raise(value: &AtomicU64, to: u64) {
+    if value.load(Relaxed) < to {
+        value.fetch_max(to, crate::atomic::Release);
+    }
+}

@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An operation on a regular file, and what it changed.
+
+use super::{File, ALL_BLOCKS};
+use crate::{
+    format::{Addr, DeviceSet, Extent, State},
+    fs::Inode,
+    lock::{Access, EndGuard, RangeGuard},
+    seam::{Backing, Cache, Pins, Platform},
+    store::Store,
+    Result,
+};
+use core::{cell::Cell, ops::Range};
+
+/// What an operation did that matters to where data should be. One that fails may have done some.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Changes {
+    /// The devices on which the file committed new extents.
+    pub(crate) gained: DeviceSet,
+    /// The stamp of the first of those.
+    pub(crate) stamp: u32,
+    /// Whether PM was set aside for logging cached writes.
+    pub(crate) promised: bool,
+    /// The blocks that were copied from disks to PM.
+    pub(crate) promoted: u64,
+}
+
+/// One thread's operation on one regular file.
+pub(crate) struct FileOp<'a, P: Platform> {
+    pub(super) store: &'a Store<P>,
+    pub(super) inode: &'a Inode<P>,
+    pub(super) file: &'a File<P>,
+    changes: Cell<Changes>,
+}
+
+impl<'a, P: Platform> FileOp<'a, P> {
+    /// Fails unless `inode` is a regular file.
+    #[inline]
+    pub(crate) fn new(store: &'a Store<P>, inode: &'a Inode<P>) -> Result<Self> {
+        Ok(Self {
+            store,
+            inode,
+            file: inode.file()?,
+            changes: Cell::default(),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn inode(&self) -> &'a Inode<P> {
+        self.inode
+    }
+
+    #[inline]
+    pub(crate) fn file(&self) -> &'a File<P> {
+        self.file
+    }
+
+    /// What it has changed so far.
+    #[inline]
+    pub(crate) fn changes(&self) -> Changes {
+        self.changes.get()
+    }
+
+    #[inline]
+    pub(super) fn note(&self, edit: impl FnOnce(&mut Changes)) {
+        let mut changes = self.changes.get();
+        edit(&mut changes);
+        self.changes.set(changes);
+    }
+
+    /// Notes extents that have just been committed.
+    #[inline]
+    pub(super) fn note_gained(&self, extents: &[Extent]) {
+        self.note(|changes| {
+            for extent in extents {
+                if matches!(extent.state, State::Written | State::Unwritten) {
+                    if changes.gained == DeviceSet::default() {
+                        changes.stamp = extent.stamp;
+                    }
+                    changes.gained.insert(extent.addr.device());
+                }
+            }
+        });
+    }
+
+    #[inline]
+    pub(super) fn lock(&self, blocks: Range<u64>, access: Access) -> Result<RangeGuard<'a, P>> {
+        self.file.lock(self.store, blocks, access)
+    }
+
+    pub(super) fn lock_all(&self) -> Result<RangeGuard<'a, P>> {
+        self.lock(ALL_BLOCKS, Access::Exclusive)
+    }
+
+    /// Keeps everyone else out of a file that is to change.
+    pub(super) fn lock_alone(&self) -> Result<(RangeGuard<'a, P>, EndGuard<'a, P>)> {
+        let end = self.file.eof.lock(Access::Exclusive)?;
+        let blocks = self.lock_all()?;
+        self.store.check_writable()?;
+        Ok((blocks, end))
+    }
+
+    #[inline]
+    pub(super) fn cache(&self) -> &'a P::Cache {
+        self.inode.cache()
+    }
+
+    /// Removes any mappings of `blocks`, which the caller holds and is about to move or change.
+    #[inline]
+    pub(super) fn unmap(&self, blocks: Range<u64>, pins: Pins) -> Result {
+        if self.cache().is_mapped() {
+            self.cache().unmap(blocks, pins)?;
+        }
+        Ok(())
+    }
+}
+
+impl<P: Platform> Backing for FileOp<'_, P> {
+    #[inline]
+    fn size(&self) -> u64 {
+        self.file.size()
+    }
+
+    fn disk_run(&self, block: u64) -> (u64, Option<Addr>) {
+        self.inode.disk_run(block)
+    }
+
+    fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>) {
+        self.inode.unsynced_run(block)
+    }
+
+    fn read_blocks(&self, from: Addr, buffer: &mut [u8]) -> Result {
+        self.store.io().read_blocks(from, buffer)
+    }
+
+    fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result {
+        self.store.io().write_blocks(to, buffer)
+    }
+}

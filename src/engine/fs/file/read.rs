@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading a file.
+
+use super::{blocks_of, bytes_of, walk, within, FileOp, MAX_ATOMIC_WRITE};
+use crate::{
+    format::{Extent, BLOCK_BYTES, BLOCK_SIZE, MAX_FILE_SIZE},
+    lock::Access,
+    seam::{Platform, Sink, Vector},
+    Result,
+};
+use core::ops::Range;
+
+/// How many bytes a read took from each kind of place.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sources {
+    pub(crate) pm: u64,
+    pub(crate) disk: u64,
+    /// Holes and unwritten blocks.
+    pub(crate) zeros: u64,
+}
+
+impl<P: Platform> FileOp<'_, P> {
+    /// Reads up to `len` bytes, and notes that their extents were read at `stamp`.
+    #[inline]
+    pub(crate) fn read(
+        &self,
+        offset: u64,
+        len: u64,
+        direct: bool,
+        stamp: u32,
+        sink: &mut impl Sink<P>,
+    ) -> Result<Sources> {
+        let len = len.min(MAX_ATOMIC_WRITE);
+        let wanted = offset..offset.saturating_add(len).min(MAX_FILE_SIZE);
+        if wanted.is_empty() || offset >= self.file.size() {
+            return Ok(Sources::default());
+        }
+        let _locked = self.lock(blocks_of(&wanted), Access::Shared)?;
+        self.copy_out(within(&wanted, &(0..self.file.size())), direct, stamp, sink)
+    }
+
+    /// Runs `work` while `bytes` of the file stay where they are, as starting readahead needs.
+    pub(crate) fn with_range_held<T>(
+        &self,
+        bytes: Range<u64>,
+        work: impl FnOnce() -> T,
+    ) -> Result<T> {
+        let first = bytes.start.min(MAX_FILE_SIZE - 1);
+        let blocks = blocks_of(&(first..bytes.end.clamp(first + 1, MAX_FILE_SIZE)));
+        let _locked = self.lock(blocks, Access::Shared)?;
+        Ok(work())
+    }
+
+    /// Hands `sink` what `bytes` now hold, with zeros after the end. The caller holds them.
+    #[inline]
+    fn copy_or_zero(&self, bytes: Range<u64>, sink: &mut impl Sink<P>) -> Result {
+        let present = within(&(0..self.file.size()), &bytes);
+        self.copy_out(present.clone(), false, 0, sink)?;
+        match bytes.end - present.end {
+            0 => Ok(()),
+            absent => sink.zero(absent as usize),
+        }
+    }
+
+    /// Fills `buffer` with what the file now holds from `offset` on. The caller holds that.
+    pub(super) fn copy_to_buffer(&self, offset: u64, mut buffer: &mut [u8]) -> Result {
+        self.copy_or_zero(offset..offset + buffer.len() as u64, &mut buffer)
+    }
+
+    /// Stores what `bytes` now hold at `offset` in PM. The caller holds them.
+    #[inline]
+    pub(super) fn copy_to_pm(&self, bytes: Range<u64>, offset: u64) -> Result {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.copy_or_zero(bytes, &mut self.store.io().pm_sink(offset))
+    }
+
+    #[inline]
+    fn copy_out(
+        &self,
+        bytes: Range<u64>,
+        direct: bool,
+        read_stamp: u32,
+        sink: &mut impl Sink<P>,
+    ) -> Result<Sources> {
+        let file = self.file;
+        let mut sources = Sources::default();
+        if bytes.is_empty() {
+            return Ok(sources);
+        }
+        for entry in walk(blocks_of(&bytes), |block| file.locate(block, read_stamp)) {
+            let extent = entry.extent;
+            let part = within(&bytes_of(&extent.blocks()), &bytes);
+            let len = part.end - part.start;
+            if !extent.has_data() {
+                sink.zero(len as usize)?;
+                sources.zeros += len;
+            } else if extent.addr.is_pm() {
+                let offset = extent.addr.offset() + part.start % BLOCK_SIZE;
+                self.store.io().read_into(offset, len as usize, sink)?;
+                sources.pm += len;
+            } else if direct && !file.unsynced.overlaps(extent.blocks()) {
+                self.read_uncached(&extent, part, sink)?;
+                sources.disk += len;
+            } else {
+                sink.copy_from_cache(self.cache(), self, part)?;
+                sources.disk += len;
+            }
+        }
+        Ok(sources)
+    }
+
+    fn read_uncached(&self, extent: &Extent, bytes: Range<u64>, sink: &mut impl Sink<P>) -> Result {
+        let mut buffer = P::Vec::try_filled(extent.len as usize * BLOCK_BYTES, 0)?;
+        self.store.io().read_blocks(extent.addr, &mut buffer)?;
+        let skip = (bytes.start % BLOCK_SIZE) as usize;
+        sink.copy_from(&buffer[skip..][..(bytes.end - bytes.start) as usize])
+    }
+}

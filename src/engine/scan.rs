@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Rebuilds free space after a crash: everything is free until some inode's log claims it.
+
+use crate::{
+    atomic::{AtomicBool, AtomicU64, Relaxed},
+    format::{Ino, InodePlace, InodeState, Run, State, INODES_PER_PAGE},
+    fs::RawInode,
+    seam::{Host, Lock, LockClass, Platform, Runtime, Vector},
+    store::Store,
+    Damage, Error, Result,
+};
+
+/// What a scan has found besides free space.
+pub(crate) struct Findings<R: Runtime> {
+    /// Inodes with no name, that are yet to be deleted.
+    orphans: R::Mutex<R::Vec<Ino>>,
+    damaged: AtomicU64,
+}
+
+impl<R: Runtime> Default for Findings<R> {
+    fn default() -> Self {
+        Self {
+            orphans: Lock::new(Default::default(), LockClass::Innermost),
+            damaged: AtomicU64::new(0),
+        }
+    }
+}
+
+impl<R: Runtime> Findings<R> {
+    pub(crate) fn take_orphans(&self) -> R::Vec<Ino> {
+        core::mem::take(&mut self.orphans.lock())
+    }
+
+    /// How many objects could not be accounted for.
+    pub(crate) fn damaged(&self) -> u64 {
+        self.damaged.load(Relaxed)
+    }
+}
+
+/// A scan of every inode. It only reads.
+pub struct Scan<'a, P: Platform> {
+    store: &'a Store<P>,
+    findings: &'a Findings<P>,
+}
+
+/// Scans on every CPU. It fails only for lack of memory: damage is reported, and counted.
+pub(crate) fn scan<P: Platform>(store: &Store<P>, findings: &Findings<P>) -> Result
+where
+    for<'a> Scan<'a, P>: Sync,
+{
+    store.free_everything();
+    let scan = Scan { store, findings };
+    let words = store.layout().map_words();
+    let (next_word, out_of_memory) = (AtomicU64::new(0), AtomicBool::new(false));
+    store.host().in_parallel(P::cpus(), &|_| loop {
+        let word = next_word.fetch_add(1, Relaxed);
+        if word >= words || out_of_memory.load(Relaxed) {
+            return;
+        }
+        if scan
+            .tolerate("inode map word", word, scan.map_word(word))
+            .is_err()
+        {
+            out_of_memory.store(true, Relaxed);
+        }
+        P::relax();
+    });
+    if out_of_memory.load(Relaxed) {
+        return Err(Error::NoMemory);
+    }
+    Ok(())
+}
+
+impl<P: Platform> Scan<'_, P> {
+    /// Counts and reports damage, and passes on only a lack of memory.
+    fn tolerate(&self, object: &str, number: u64, outcome: Result) -> Result {
+        match outcome {
+            Ok(()) | Err(Error::NoMemory) => outcome,
+            Err(error) => {
+                self.findings.damaged.fetch_add(1, Relaxed);
+                self.store
+                    .host()
+                    .report(format_args!("{object} {number}: {error}"));
+                Ok(())
+            }
+        }
+    }
+
+    fn map_word(&self, word: u64) -> Result {
+        for page in self.store.inodes().pages(word)? {
+            self.tolerate("inode page", page, self.page(page))?;
+        }
+        Ok(())
+    }
+
+    fn page(&self, page: u64) -> Result {
+        self.store.claim(Run::pm_block(page))?;
+        let mut free = 0u64;
+        for index in 0..INODES_PER_PAGE {
+            let place = InodePlace { page, index };
+            match self.place(place) {
+                Ok(InodeState::Free) => free |= 1 << index,
+                outcome => self.tolerate("inode", place.ino(), outcome.map(drop))?,
+            }
+        }
+        let inodes = self.store.inodes();
+        inodes.add_to_count(INODES_PER_PAGE - u64::from(free.count_ones()));
+        inodes.add_free(page, free)
+    }
+
+    /// Claims the blocks of the inode at `place`, if there is one, and returns its state.
+    fn place(&self, place: InodePlace) -> Result<InodeState> {
+        let store = self.store;
+        let life = InodeState::decode(store.read_sealed(place.state())?)?;
+        if life == InodeState::Free {
+            return Ok(life);
+        }
+        let inode = RawInode::replay(store, place.ino(), life)?;
+        if life == InodeState::Orphan {
+            self.findings.orphans.lock().try_push(inode.ino())?;
+        }
+        store.repromise(0, inode.unlink_reserve());
+        inode.for_each_log_run(|run| store.claim(run))?;
+        for extent in inode.extents() {
+            if extent.state != State::Journalled {
+                store.claim(extent.run())?;
+            } else if !store.journal().claim(inode.ino(), extent.addr) {
+                return Err(Damage::SharedBlock.into());
+            }
+        }
+        Ok(life)
+    }
+}

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every allocation of blocks, and every free.
+//!
+//! Nothing is allocated on PM that is known to be bad, where a store seems to succeed and is lost.
+//! The platform has the list. Blocks are checked as they are allocated, so it may grow at any time.
+
+use super::{Priority, Request, Store, ANY_DISK_TIER};
+use crate::{
+    atomic::Relaxed,
+    format::{Run, Tier},
+    seam::{Host, Lock, Platform, Vector},
+    Damage, Result,
+};
+use core::ops::RangeInclusive;
+
+impl<P: Platform> Store<P> {
+    /// Allocates good PM, if there is room for the whole request.
+    #[inline]
+    pub fn allocate_pm(&self, request: Request, priority: Priority) -> Result<Run> {
+        loop {
+            let run = self.space.take_pm(request, priority)?;
+            if self.keep_if_good(run) {
+                return Ok(run);
+            }
+        }
+    }
+
+    /// Allocates a good block for metadata from one pool of PM, if that has one to spare.
+    pub(super) fn allocate_page_in(&self, pool: usize) -> Option<u64> {
+        loop {
+            let page = self.space.take_page_in(pool)?;
+            if self.keep_if_good(Run::pm_block(page)) {
+                return Some(page);
+            }
+        }
+    }
+
+    /// Allocates on the fastest of `tiers` that has room.
+    pub fn allocate_disk(&self, request: Request, tiers: RangeInclusive<Tier>) -> Result<Run> {
+        self.space.take_disk(request, tiers)
+    }
+
+    /// Allocates on `tier` or a slower one; failing that, on any disk.
+    pub(crate) fn allocate_disk_near(&self, request: Request, tier: Tier) -> Result<Run> {
+        match self.allocate_disk(request, tier..=Tier::MAX) {
+            Ok(run) => Ok(run),
+            Err(_) => self.allocate_disk(request, ANY_DISK_TIER),
+        }
+    }
+
+    /// Allocates exactly `run`, which something on the media says is its own.
+    pub fn claim(&self, run: Run) -> Result {
+        if !self.space.contains(run) {
+            return Err(Damage::Address.into());
+        }
+        if !self.space.take_exactly(run) {
+            return Err(Damage::SharedBlock.into());
+        }
+        Ok(())
+    }
+
+    /// Frees blocks to which nothing durable refers.
+    #[inline]
+    pub fn release(&self, run: Run) {
+        if !self.space.give(run) {
+            let (addr, damage) = (run.addr, Damage::SharedBlock);
+            self.host()
+                .report(format_args!("blocks at {addr:?}: {damage}"));
+            self.distrust_free_space();
+        }
+    }
+
+    /// Makes every block free and forgets every inode, so that all in use can be claimed afresh.
+    pub fn free_everything(&self) {
+        for device in self.space.devices() {
+            self.space.fill(device);
+        }
+        self.repromise(self.space.promised(), 0);
+        self.inode_pools.reset();
+    }
+
+    /// Changes the PM set aside for one user's log pages from `old` blocks to `new`.
+    #[inline]
+    pub(crate) fn repromise(&self, old: u64, new: u64) {
+        if old != new {
+            self.space.repromise(old, new);
+        }
+    }
+
+    /// Keeps the free space in memory from being saved at unmount.
+    pub(crate) fn distrust_free_space(&self) {
+        self.must_scan.store(true, Relaxed);
+    }
+
+    /// Says whether PM that has just been taken is good. If not, its bad blocks are set aside and
+    /// the rest are freed.
+    #[inline]
+    fn keep_if_good(&self, run: Run) -> bool {
+        let is_bad = self.io.is_bad(run);
+        if is_bad {
+            self.set_aside(run);
+        }
+        !is_bad
+    }
+
+    #[cold]
+    fn set_aside(&self, run: Run) {
+        for block in (run.addr.block()..run.end().block()).map(Run::pm_block) {
+            if self.io.is_bad(block) {
+                self.io.report_bad(block, "is not used");
+                self.space.set_aside.lock().push(block);
+            } else {
+                self.release(block);
+            }
+        }
+    }
+
+    /// Frees the blocks that were set aside, since no log accounts for them.
+    pub(super) fn release_bad_blocks(&self) {
+        let blocks = core::mem::take(&mut *self.space.set_aside.lock());
+        blocks.iter().for_each(|&block| self.release(block));
+    }
+}

@@ -1,0 +1,248 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The inode table: which PM blocks hold inodes, and which of those inodes are free.
+
+use super::{Priority, Request, Store};
+use crate::{
+    atomic::{AtomicU64, Padded, Relaxed},
+    collections::OrderedMap,
+    format::{
+        seal, Ino, InodePlace, InodeState, Layout, Run, BLOCKS_PER_MAP_WORD, INODES_PER_PAGE,
+    },
+    seam::{Fence, Lock, LockClass, Platform, Runtime, Vector},
+    Damage, Result,
+};
+
+const ALL_FREE: u64 = (1 << INODES_PER_PAGE) - 1;
+
+/// Leads from each page that has free inodes to a bit for each of them.
+type FreePages<R> = OrderedMap<R, u64, u64>;
+
+struct Pool<R: Runtime> {
+    pages: R::Mutex<FreePages<R>>,
+    /// Allocations less frees. Only the sum over all pools means anything.
+    count: AtomicU64,
+}
+
+/// A page belongs to the pool with the index of the block pool that it came from.
+pub(super) struct InodePools<R: Runtime> {
+    pools: R::Vec<Padded<Pool<R>>>,
+    /// Serialises changes to the inode map, whose words span pools.
+    map: R::Mutex<()>,
+}
+
+impl<R: Runtime> InodePools<R> {
+    pub(super) fn new() -> Result<Self> {
+        let pool = |_| {
+            let pages = Lock::new(FreePages::default(), LockClass::InodePool);
+            Padded(Pool {
+                pages,
+                count: AtomicU64::new(0),
+            })
+        };
+        Ok(Self {
+            pools: Vector::try_from_fn(R::cpus(), pool)?,
+            map: Lock::new((), LockClass::Innermost),
+        })
+    }
+
+    /// Forgets all that recovery found.
+    pub(super) fn reset(&self) {
+        for pool in self.pools.iter() {
+            *pool.pages.lock() = FreePages::default();
+            pool.count.store(0, Relaxed);
+        }
+    }
+
+    /// Visits each page that has free inodes, with a bit for each.
+    pub(super) fn for_each_free(&self, mut visit: impl FnMut(u64, u64) -> Result) -> Result {
+        self.pools.iter().try_for_each(|pool| {
+            pool.pages
+                .lock()
+                .iter()
+                .try_for_each(|&(page, mask)| visit(page, mask))
+        })
+    }
+
+    fn take(&self, pool: usize) -> Option<Ino> {
+        let pool = &self.pools[pool];
+        let mut pages = pool.pages.lock();
+        let &(page, mask) = pages.first()?;
+        match mask & (mask - 1) {
+            0 => drop(pages.remove(page)),
+            rest => pages.replace(page, page, rest),
+        }
+        pool.count.fetch_add(1, Relaxed);
+        let index = mask.trailing_zeros().into();
+        Some(InodePlace { page, index }.ino())
+    }
+}
+
+/// A store's inode table.
+pub struct InodeTable<'a, P: Platform> {
+    store: &'a Store<P>,
+    free: &'a InodePools<P>,
+}
+
+impl<P: Platform> Store<P> {
+    /// Its inode table.
+    #[inline]
+    pub fn inodes(&self) -> InodeTable<'_, P> {
+        InodeTable {
+            store: self,
+            free: &self.inode_pools,
+        }
+    }
+}
+
+impl<P: Platform> InodeTable<'_, P> {
+    fn pool_of(&self, page: u64) -> &Pool<P> {
+        &self.free.pools[self.store.space.pm_pool_of(page)]
+    }
+
+    /// How many inodes are in use.
+    pub(crate) fn count(&self) -> u64 {
+        let counts = self.free.pools.iter().map(|pool| pool.count.load(Relaxed));
+        counts.fold(0, u64::wrapping_add)
+    }
+
+    /// Counts inodes that recovery found.
+    pub(crate) fn add_to_count(&self, inodes: u64) {
+        self.free.pools[0].count.fetch_add(inodes, Relaxed);
+    }
+
+    /// Allocates a free inode, preferring this CPU's PM.
+    pub(crate) fn allocate(&self, priority: Priority) -> Result<Ino> {
+        let local = self.store.space.local_pm_pool();
+        loop {
+            if let Some(ino) = self.free.take(local) {
+                return Ok(ino);
+            }
+            if let Some(page) = self.store.allocate_page_in(local) {
+                self.add_page(page)?;
+            } else if let Some(ino) = (0..P::cpus()).find_map(|pool| self.free.take(pool)) {
+                return Ok(ino);
+            } else {
+                let page = self.store.allocate_pm(Request::PAGE, priority)?;
+                self.add_page(page.addr.block())?;
+            }
+        }
+    }
+
+    fn add_page(&self, page: u64) -> Result {
+        for index in 0..INODES_PER_PAGE {
+            let state = InodePlace { page, index }.state();
+            self.store
+                .io
+                .write_word(state, seal(state, InodeState::Free as u64));
+        }
+        self.store.io.fence(Fence::InodePage);
+        let mut pages = self.pool_of(page).pages.lock();
+        self.set_in_map(page, true)
+            .inspect_err(|_| self.store.release(Run::pm_block(page)))?;
+        pages.insert(page, ALL_FREE);
+        Ok(())
+    }
+
+    /// Frees an inode whose state is durably [`InodeState::Free`], and its page if that was the
+    /// last one there.
+    pub(crate) fn release(&self, ino: Ino) {
+        let InodePlace { page, index } = InodePlace::of(ino);
+        let pool = self.pool_of(page);
+        let mut pages = pool.pages.lock();
+        pool.count.fetch_sub(1, Relaxed);
+        let mask = pages.get(page).unwrap_or(&0) | (1 << index);
+        if mask == ALL_FREE && self.set_in_map(page, false).is_ok() {
+            pages.remove(page);
+            self.store.release(Run::pm_block(page));
+        } else {
+            pages.insert(page, mask);
+        }
+    }
+
+    /// Notes free inodes that recovery found.
+    pub fn add_free(&self, page: u64, mask: u64) -> Result {
+        if mask & !ALL_FREE != 0 || !self.store.layout.data.contains(&page) {
+            return Err(Damage::SavedSpace.into());
+        }
+        if mask != 0 {
+            self.pool_of(page).pages.lock().insert(page, mask);
+        }
+        Ok(())
+    }
+
+    /// Frees the pages in which a crash left no inode in use.
+    pub(crate) fn release_empty_pages(&self) -> Result {
+        for pool in self.free.pools.iter() {
+            let mut pages = pool.pages.lock();
+            let mut from = 0;
+            loop {
+                let empty = pages.iter_from(from).find(|&&(_, mask)| mask == ALL_FREE);
+                let Some(&(page, _)) = empty else { break };
+                self.set_in_map(page, false)?;
+                pages.remove(page);
+                self.store.release(Run::pm_block(page));
+                from = page;
+            }
+        }
+        Ok(())
+    }
+
+    fn set_in_map(&self, page: u64, holds_inodes: bool) -> Result {
+        let offset = Layout::map_word_offset(page / BLOCKS_PER_MAP_WORD);
+        let bit = 1 << (page % BLOCKS_PER_MAP_WORD);
+        let _alone = self.free.map.lock();
+        let others = self.store.read_sealed(offset)? & !bit;
+        self.store.io.write_word(
+            offset,
+            seal(offset, if holds_inodes { others | bit } else { others }),
+        );
+        self.store.io.fence(Fence::InodeMap);
+        Ok(())
+    }
+
+    /// The inode pages that word `index` of the inode map lists.
+    pub(crate) fn pages(&self, index: u64) -> Result<impl Iterator<Item = u64>> {
+        let bits = self.store.read_sealed(Layout::map_word_offset(index))?;
+        let listed = (0..BLOCKS_PER_MAP_WORD).filter(move |bit| bits & (1 << bit) != 0);
+        Ok(listed.map(move |bit| index * BLOCKS_PER_MAP_WORD + bit))
+    }
+
+    /// The state of any inode number. One that lies in no inode page is free.
+    pub(crate) fn state(&self, ino: Ino) -> Result<InodeState> {
+        let place @ InodePlace { page, index } = InodePlace::of(ino);
+        if index >= INODES_PER_PAGE || !self.store.layout.data.contains(&page) {
+            return Ok(InodeState::Free);
+        }
+        // The lock keeps the page from becoming file data between the two reads.
+        let _pages = self.pool_of(page).pages.lock();
+        let listed = self
+            .store
+            .read_sealed(Layout::map_word_offset(page / BLOCKS_PER_MAP_WORD))?;
+        if listed & (1 << (page % BLOCKS_PER_MAP_WORD)) == 0 {
+            return Ok(InodeState::Free);
+        }
+        InodeState::decode(self.store.read_sealed(place.state())?)
+    }
+
+    /// A damaged inode counts as in use, so that whoever loads it hears of the damage.
+    pub(crate) fn is_in_use(&self, ino: Ino) -> bool {
+        self.state(ino) != Ok(InodeState::Free)
+    }
+
+    /// The first inode in use whose number is at least `from`.
+    pub(crate) fn next_in_use(&self, from: Ino) -> Result<Option<Ino>> {
+        for word in InodePlace::of(from).page / BLOCKS_PER_MAP_WORD..self.store.layout.map_words() {
+            for page in self.pages(word)? {
+                for index in 0..INODES_PER_PAGE {
+                    let ino = InodePlace { page, index }.ino();
+                    if ino >= from && self.is_in_use(ino) {
+                        return Ok(Some(ino));
+                    }
+                }
+            }
+            P::relax();
+        }
+        Ok(None)
+    }
+}

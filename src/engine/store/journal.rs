@@ -1,0 +1,334 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The data journal, after NJS: PM blocks that absorb small overwrites of disk data.
+//!
+//! A journalled write is committed by its record in the file's log, like any other write. So it has
+//! one commit point with its mtime, recovery needs no replay of its own, and any later record for
+//! the same block revokes it. What is left for this module is which block to use.
+//!
+//! | Area | Its blocks |
+//! |---|---|
+//! | free | wait in order of wear |
+//! | commit | belong to a write that has not committed |
+//! | checkpoint | hold the latest version of a file block, or the one before for a delta update |
+
+use super::Store;
+use crate::{
+    atomic::{AtomicU16, AtomicU32, AtomicU64, Relaxed},
+    collections::OrderedMap,
+    format::{seal, Addr, Ino, JournalSuperblock, Layout, Run, BLOCK_SIZE},
+    seam::{Lock, LockClass, Platform, Runtime, Vector},
+    Counter, Damage, Error, Result, Tunable,
+};
+
+/// A previous version is rewritten until its block leads the least worn by this many writes, or by
+/// a share of that block's count, whichever is more.
+const WEAR_LEAD: u64 = 4;
+const WEAR_LEAD_SHARE: u64 = 32;
+
+/// How full and how worn the journal is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct JournalUsage {
+    /// Its data blocks.
+    pub total_blocks: u64,
+    /// Those that hold a latest version.
+    pub live_blocks: u64,
+    /// Those that hold a previous version.
+    pub previous_blocks: u64,
+    /// The writes to all blocks since mkfs.
+    pub total_writes: u64,
+    /// The writes to the most written one.
+    pub most_writes: u64,
+}
+
+/// A data block's place in the journal.
+type Index = u32;
+
+struct Blocks<R: Runtime> {
+    writes: R::Vec<u64>,
+    /// The free area, least worn first.
+    free: OrderedMap<R, (u64, Index), ()>,
+    /// Leads from the block with a latest version to the one with the version before.
+    previous: OrderedMap<R, Index, Index>,
+    /// The files that may have blocks here.
+    owners: OrderedMap<R, Ino, ()>,
+}
+
+pub(super) struct JournalArea<R: Runtime> {
+    blocks: R::Mutex<Blocks<R>>,
+    /// For each block, how many versions of its file block have come before without a checkpoint.
+    rewrites: R::Vec<AtomicU16>,
+    /// The blocks in the commit area or with a latest version.
+    live: AtomicU64,
+    /// When the last checkpoint began, or the journal last stopped being empty.
+    since: AtomicU32,
+}
+
+impl<R: Runtime> JournalArea<R> {
+    pub(super) fn new(layout: &Layout) -> Result<Self> {
+        let blocks = Blocks {
+            writes: Vector::try_filled(layout.journal_blocks() as usize, 0)?,
+            free: OrderedMap::default(),
+            previous: OrderedMap::default(),
+            owners: OrderedMap::default(),
+        };
+        Ok(Self {
+            blocks: Lock::new(blocks, LockClass::Journal),
+            rewrites: Vector::try_from_fn(layout.journal_blocks() as usize, |_| AtomicU16::new(0))?,
+            live: AtomicU64::new(0),
+            since: AtomicU32::new(0),
+        })
+    }
+}
+
+/// A store's data journal.
+pub struct Journal<'a, P: Platform> {
+    store: &'a Store<P>,
+    area: &'a JournalArea<P>,
+}
+
+impl<P: Platform> Store<P> {
+    /// Its data journal.
+    #[inline]
+    pub fn journal(&self) -> Journal<'_, P> {
+        Journal {
+            store: self,
+            area: &self.journal_area,
+        }
+    }
+}
+
+impl<P: Platform> Journal<'_, P> {
+    /// How many data blocks it has.
+    #[inline]
+    pub(crate) fn capacity(&self) -> u64 {
+        self.store.layout.journal_blocks()
+    }
+
+    /// How many hold a latest version, or are about to.
+    pub(crate) fn live(&self) -> u64 {
+        self.area.live.load(Relaxed)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.live() == 0
+    }
+
+    /// Whether so much is in use that only a checkpoint can help.
+    pub(crate) fn is_filling(&self) -> bool {
+        let mut used = self.live();
+        if !self.store.tunables.is_on(Tunable::JournalCollect) {
+            used += self.area.blocks.lock().previous.len() as u64;
+        }
+        used > self.limit()
+    }
+
+    /// The seconds since the last checkpoint began, or the journal was last empty.
+    pub(crate) fn age(&self) -> u32 {
+        self.store.stamp().abs_diff(self.area.since.load(Relaxed))
+    }
+
+    pub(crate) fn reset_age(&self) {
+        self.area.since.store(self.store.stamp(), Relaxed);
+    }
+
+    /// Notes that a file may have blocks here.
+    pub(crate) fn note_owner(&self, ino: Ino) {
+        self.area.blocks.lock().owners.insert(ino, ());
+    }
+
+    /// Takes the first such file from `from` on off the list. The caller puts it back if need be.
+    pub(crate) fn take_owner(&self, from: Ino) -> Option<Ino> {
+        let mut blocks = self.area.blocks.lock();
+        let &(ino, ()) = blocks.owners.iter_from(from).next()?;
+        blocks.owners.remove(ino);
+        Some(ino)
+    }
+
+    fn index_of(&self, addr: Addr) -> Index {
+        (addr.block() - self.store.layout.journal_data.start) as Index
+    }
+
+    fn addr_of(&self, index: Index) -> Addr {
+        Addr::pm(self.store.layout.journal_data.start + u64::from(index))
+    }
+
+    /// What its superblock must be.
+    pub fn superblock(&self) -> JournalSuperblock {
+        let uuid = self.store.with_superblock(|it| it.header.uuid);
+        JournalSuperblock::new::<P>(uuid, self.capacity())
+    }
+
+    /// Writes an empty journal.
+    pub(super) fn format(&self) {
+        if self.capacity() > 0 {
+            let offset = self.store.layout.journal_superblock * BLOCK_SIZE;
+            self.store.io.write(offset, &self.superblock().encode());
+        }
+        (0..self.capacity()).for_each(|index| self.store_wear(index as Index, 0));
+    }
+
+    fn store_wear(&self, index: Index, writes: u64) {
+        let offset = self.store.layout.journal_header_offset(index.into());
+        self.store.io.write_word(offset, seal(offset, writes));
+    }
+
+    /// Reads the journal's headers, taking every block to be free.
+    pub(crate) fn load(&self) -> Result {
+        if self.capacity() == 0 {
+            return Ok(());
+        }
+        let mut bytes = [0; JournalSuperblock::SIZE];
+        self.store.io.read(
+            self.store.layout.journal_superblock * BLOCK_SIZE,
+            &mut bytes,
+        )?;
+        if bytes != self.superblock().encode() {
+            return Err(Damage::Journal.into());
+        }
+        let blocks = &mut *self.area.blocks.lock();
+        for (index, writes) in (0..).zip(blocks.writes.iter_mut()) {
+            // A damaged count costs only some evenness of wear.
+            *writes = self
+                .store
+                .read_sealed(self.store.layout.journal_header_offset(index.into()))
+                .unwrap_or(0);
+            blocks.free.insert((*writes, index), ());
+        }
+        Ok(())
+    }
+
+    /// Notes a block that recovery found in `owner`. Fails if it has an owner already.
+    pub(crate) fn claim(&self, owner: Ino, addr: Addr) -> bool {
+        let (index, blocks) = (self.index_of(addr), &mut *self.area.blocks.lock());
+        blocks.owners.insert(owner, ());
+        let was_free = blocks
+            .free
+            .remove((blocks.writes[index as usize], index))
+            .is_some();
+        self.area.live.fetch_add(was_free.into(), Relaxed);
+        was_free
+    }
+
+    /// Takes a block for the next version of a file block whose `latest` may be here already.
+    /// Says too whether it holds the version before that. A full journal gives [`Error::Busy`].
+    pub(crate) fn allocate(&self, owner: Ino, latest: Option<Addr>) -> Result<(Addr, bool)> {
+        let mut blocks = self.area.blocks.lock();
+        let previous = latest.and_then(|latest| blocks.previous.remove(self.index_of(latest)));
+        let (index, is_delta) = match previous {
+            Some(it) if self.is_good_block(it) && !self.swap_if_worn(&mut blocks, it) => (it, true),
+            _ => (self.take_free_block(&mut blocks)?, false),
+        };
+        blocks.writes[index as usize] += 1;
+        let writes = blocks.writes[index as usize];
+        if latest.is_none() {
+            blocks.owners.insert(owner, ());
+        }
+        let live = self.live() + 1;
+        self.area.live.store(live, Relaxed);
+        drop(blocks);
+
+        if live == 1 {
+            self.reset_age();
+        }
+        self.store_wear(index, writes);
+        let rewrites = latest.map_or(0, |latest| self.rewrites(latest).saturating_add(1));
+        self.area.rewrites[index as usize].store(rewrites, Relaxed);
+        let counter = if is_delta {
+            Counter::JournalDeltaWrites
+        } else {
+            Counter::JournalFullWrites
+        };
+        self.store.stats.add(counter, 1);
+        Ok((self.addr_of(index), is_delta))
+    }
+
+    fn rewrites(&self, latest: Addr) -> u16 {
+        self.area.rewrites[self.index_of(latest) as usize].load(Relaxed)
+    }
+
+    /// Whether a block has been journalled so often that it belongs in PM, where a write costs less.
+    pub(crate) fn is_rewritten_often(&self, latest: Addr) -> bool {
+        u64::from(self.rewrites(latest)) >= self.store.tunables.get(Tunable::JournalRewrites)
+    }
+
+    /// Frees a previous version whose block is more worn than a free one by too much.
+    fn swap_if_worn(&self, blocks: &mut Blocks<P>, index: Index) -> bool {
+        let is_worn = blocks.free.first().is_some_and(|&((least, _), ())| {
+            blocks.writes[index as usize] > least + WEAR_LEAD.max(least / WEAR_LEAD_SHARE)
+        });
+        let swaps = is_worn && self.store.tunables.is_on(Tunable::JournalWear);
+        if swaps {
+            self.free_block(blocks, index);
+            self.store.stats.add(Counter::JournalSwaps, 1);
+        }
+        swaps
+    }
+
+    fn take_free_block(&self, blocks: &mut Blocks<P>) -> Result<Index> {
+        let used = self.capacity() - blocks.free.len() as u64;
+        let collects = self.store.tunables.is_on(Tunable::JournalCollect);
+        if collects && used >= self.limit() && blocks.previous.len() > 0 {
+            while let Some((_, previous)) = blocks.previous.pop_first() {
+                self.free_block(blocks, previous);
+            }
+            self.store.stats.add(Counter::JournalCollections, 1);
+        }
+        while let Some(((_, index), ())) = blocks.free.pop_first() {
+            if self.is_good_block(index) {
+                return Ok(index);
+            }
+        }
+        Err(Error::Busy)
+    }
+
+    /// A block that is not good stays out of every area until the next mount.
+    fn is_good_block(&self, index: Index) -> bool {
+        let addr = self.addr_of(index);
+        self.store.io.check_good(Run { addr, len: 1 }).is_ok()
+    }
+
+    fn free_block(&self, blocks: &mut Blocks<P>, index: Index) {
+        let by_wear = self.store.tunables.is_on(Tunable::JournalWear);
+        let wear = if by_wear {
+            blocks.writes[index as usize]
+        } else {
+            0
+        };
+        blocks.free.insert((wear, index), ());
+    }
+
+    /// Takes back a block that no longer holds a latest version, or never came to. If `next` holds
+    /// the version after it, it is kept for a delta update.
+    pub(crate) fn retire(&self, addr: Addr, next: Option<Addr>) {
+        let (index, blocks) = (self.index_of(addr), &mut *self.area.blocks.lock());
+        self.area.live.store(self.live().saturating_sub(1), Relaxed);
+        if let Some(previous) = blocks.previous.remove(index) {
+            self.free_block(blocks, previous);
+        }
+        match next.filter(|_| self.store.tunables.is_on(Tunable::JournalDelta)) {
+            Some(next) => drop(blocks.previous.insert(self.index_of(next), index)),
+            None => self.free_block(blocks, index),
+        }
+    }
+
+    /// The blocks in use at which the journal is collected, and then checkpointed.
+    fn limit(&self) -> u64 {
+        self.capacity() * self.store.tunables.get(Tunable::JournalUtilization) / 100
+    }
+
+    /// How full and how worn the journal is.
+    pub(crate) fn usage(&self) -> JournalUsage {
+        let blocks = self.area.blocks.lock();
+        JournalUsage {
+            total_blocks: self.capacity(),
+            live_blocks: self.live(),
+            previous_blocks: blocks.previous.len() as u64,
+            total_writes: blocks
+                .writes
+                .iter()
+                .fold(0, |sum, &it| sum.saturating_add(it)),
+            most_writes: blocks.writes.iter().copied().max().unwrap_or(0),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The store: a volume's devices, and who has which of their blocks.
+//!
+//! Every block is allocated and freed in `blocks.rs`, and every copy to or from PM and every disk
+//! request passes through [`Io`]. The store knows nothing of logs or files.
+
+mod blocks;
+mod commit;
+mod devices;
+mod inodes;
+mod io;
+mod journal;
+mod saved_space;
+mod space;
+mod superblock;
+mod trim;
+mod usage;
+
+pub use inodes::InodeTable;
+pub(crate) use io::DELTA_PIECE;
+pub use io::{FlushCursor, Io, Media};
+pub use journal::{Journal, JournalUsage};
+pub use space::{Fit, Priority, Request, Space, ANY_DISK_TIER};
+pub use usage::{DeviceUsage, Usage};
+
+use crate::{
+    atomic::{Acquire, AtomicBool},
+    collections::Boxed,
+    format::{
+        seal, stamp_of, Layout, Superblock, BLOCK_BYTES, BLOCK_SIZE, IDLE, TRANSACTION_JOURNALS,
+    },
+    seam::{Fence, Host, Lock, LockClass, Platform},
+    stats::Stats,
+    Error, Result, Tunables,
+};
+use commit::Transactions;
+use inodes::InodePools;
+use journal::JournalArea;
+
+/// A volume's devices and their free space. The layers above reach the media only through it.
+pub struct Store<P: Platform> {
+    io: Io<P>,
+    superblock: Boxed<P, P::Mutex<Superblock>>,
+    layout: Layout,
+    salt: u64,
+    writable: AtomicBool,
+    /// Whether the free space in memory may be wrong, so that it must not be saved.
+    must_scan: AtomicBool,
+    tunables: Tunables,
+    stats: Stats<P>,
+    space: Space<P>,
+    inode_pools: InodePools<P>,
+    transactions: Transactions<P>,
+    journal_area: JournalArea<P>,
+}
+
+impl<P: Platform> Store<P> {
+    /// Sets a store up in memory, reading nothing. None of its blocks is free yet.
+    pub fn new(media: Media<P>, superblock: &Superblock) -> Result<Self> {
+        // Two steps, so that the frames of a superblock and of a store never share the stack.
+        let copy = Boxed::try_new(|| Lock::new(superblock.clone(), LockClass::Superblock))?;
+        Self::assemble(media, superblock, copy)
+    }
+
+    #[inline(never)]
+    fn assemble(
+        media: Media<P>,
+        superblock: &Superblock,
+        copy: Boxed<P, P::Mutex<Superblock>>,
+    ) -> Result<Self> {
+        let header = &superblock.header;
+        let layout = Layout::new(header.pm_blocks, header.journal_blocks).ok_or(Error::Invalid)?;
+        let space = Space::new(&layout)?;
+        for (device, member) in superblock.disks() {
+            space.add_disk(device, &member)?;
+        }
+        Ok(Self {
+            io: Io::new(media),
+            superblock: copy,
+            salt: header.salt,
+            writable: AtomicBool::new(false),
+            must_scan: AtomicBool::new(false),
+            tunables: Tunables::default(),
+            stats: Stats::new()?,
+            space,
+            inode_pools: InodePools::new()?,
+            transactions: Transactions::new()?,
+            journal_area: JournalArea::new(&layout)?,
+            layout,
+        })
+    }
+
+    /// Erases the superblocks, writes every other fixed area afresh, and opens the empty store for
+    /// writing. [`Store::stop_writing`] then makes it a volume.
+    pub(crate) fn format(&self) -> Result {
+        let io = &self.io;
+        // The first block goes first: without its magic, no other copy counts.
+        for block in [0, self.layout.pm_blocks - 1] {
+            io.write_word(block * BLOCK_SIZE, 0);
+            io.fence(Fence::Superblock);
+            io.zero(block * BLOCK_SIZE, BLOCK_BYTES);
+        }
+        let journals = (0..TRANSACTION_JOURNALS).map(|it| (Layout::transaction_offset(it), IDLE));
+        let map = (0..self.layout.map_words()).map(|it| (Layout::map_word_offset(it), 0));
+        for (offset, payload) in journals.chain(map) {
+            io.write_word(offset, seal(offset, payload));
+        }
+        self.journal().format();
+        self.journal().load()?;
+        self.free_everything();
+        self.write_labels(&self.superblock.lock(), self.space.disks())?;
+        self.set_writable(true);
+        Ok(())
+    }
+
+    /// Takes the store apart, writing nothing.
+    pub fn into_media(self) -> Media<P> {
+        self.io.into_media()
+    }
+
+    /// Its devices.
+    #[inline]
+    pub fn io(&self) -> &Io<P> {
+        &self.io
+    }
+
+    /// Its surroundings.
+    #[inline]
+    pub fn host(&self) -> &P::Host {
+        &self.io.media().host
+    }
+
+    /// Where the fixed areas of PM lie.
+    #[inline]
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// The secret in every mark and checksum.
+    #[inline]
+    pub fn salt(&self) -> u64 {
+        self.salt
+    }
+
+    /// How much of each device is free.
+    #[inline]
+    pub fn space(&self) -> &Space<P> {
+        &self.space
+    }
+
+    #[inline]
+    pub(crate) fn tunables(&self) -> &Tunables {
+        &self.tunables
+    }
+
+    #[inline]
+    pub(crate) fn stats(&self) -> &Stats<P> {
+        &self.stats
+    }
+
+    /// The time, as an extent's stamp.
+    #[inline]
+    pub(crate) fn stamp(&self) -> u32 {
+        stamp_of(self.host().now())
+    }
+
+    #[inline]
+    pub(crate) fn is_writable(&self) -> bool {
+        self.writable.load(Acquire)
+    }
+
+    #[inline]
+    pub(crate) fn check_writable(&self) -> Result {
+        if !self.is_writable() {
+            return Err(Error::ReadOnly);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Saves free space at a clean unmount, and loads it at the next mount.
+
+use super::Store;
+use crate::{
+    format::{
+        Device, Field, Run, SavedItem, SavedPageHeader, SuperHeader, BLOCK_BYTES, BLOCK_SIZE,
+        SAVED_ITEM_SIZE, SAVED_PAGE_ITEMS,
+    },
+    seam::{Platform, Vector},
+    Damage, Error, Result,
+};
+
+impl<P: Platform> Store<P> {
+    /// Visits everything that is to be saved.
+    fn for_each_item_to_save(&self, mut visit: impl FnMut(SavedItem) -> Result) -> Result {
+        visit(SavedItem::InodeCount(self.inodes().count()))?;
+        visit(SavedItem::UnlinkReserve(self.space.promised()))?;
+        self.inode_pools
+            .for_each_free(|page, mask| visit(SavedItem::FreeInodes { page, mask }))?;
+        self.space.devices().try_for_each(|device| {
+            self.space
+                .for_each_free(device, |run| visit(SavedItem::Free(run)))
+        })
+    }
+
+    /// Writes the saved space into free PM, without a fence, and returns its first page.
+    pub(super) fn save_space(&self, epoch: u64) -> Result<u64> {
+        let mut items = 0usize;
+        self.for_each_item_to_save(|_| {
+            items += 1;
+            Ok(())
+        })?;
+        let pages = self.free_pages(items.div_ceil(SAVED_PAGE_ITEMS))?;
+
+        let mut bytes = P::Vec::try_filled(BLOCK_BYTES, 0)?;
+        let mut written = 0;
+        self.for_each_item_to_save(|item| {
+            let (position, index) = (written / SAVED_PAGE_ITEMS, written % SAVED_PAGE_ITEMS);
+            let end = page_len(index + 1);
+            bytes[page_len(index)..end].copy_from_slice(&item.encode());
+            written += 1;
+            if index + 1 == SAVED_PAGE_ITEMS || written == items {
+                let page = *pages.get(position).ok_or(Error::Busy)?;
+                let header = SavedPageHeader {
+                    checksum: 0,
+                    items: index as u32 + 1,
+                    next: pages.get(position + 1).copied().unwrap_or(0),
+                    epoch,
+                    position: position as u64,
+                };
+                bytes[..SavedPageHeader::SIZE].copy_from_slice(&header.encode());
+                self.page_checksum(page, &bytes[..end]).put(&mut bytes);
+                self.io.write(page * BLOCK_SIZE, &bytes[..end]);
+            }
+            Ok(())
+        })?;
+        match pages.first() {
+            Some(&first) if written == items => Ok(first),
+            _ => Err(Error::Busy),
+        }
+    }
+
+    /// Finds `count` good, free blocks of PM, leaving them free.
+    fn free_pages(&self, count: usize) -> Result<P::Vec<u64>> {
+        let mut pages = P::Vec::default();
+        pages.try_reserve(count)?;
+        self.space.for_each_free(Device::PM, |run| {
+            let good = (run.addr.block()..run.end().block())
+                .filter(|&it| !self.io.is_bad(Run::pm_block(it)));
+            good.take(count - pages.len())
+                .for_each(|page| pages.push(page));
+            Ok(())
+        })?;
+        if pages.len() < count {
+            return Err(Error::PmFull);
+        }
+        Ok(pages)
+    }
+
+    fn page_checksum(&self, page: u64, bytes: &[u8]) -> u32 {
+        P::crc32c((self.salt ^ page) as u32, &bytes[u32::SIZE..])
+    }
+
+    /// Visits the items of the saved space that `superblock` names.
+    pub fn read_saved_space(
+        &self,
+        superblock: &SuperHeader,
+        mut visit: impl FnMut(SavedItem) -> Result,
+    ) -> Result {
+        let mut bytes = P::Vec::try_filled(BLOCK_BYTES, 0)?;
+        let (mut page, mut position) = (superblock.saved_space, 0);
+        while page != 0 {
+            if !self.layout.data.contains(&page) {
+                return Err(Damage::SavedSpace.into());
+            }
+            self.read_metadata(page * BLOCK_SIZE, &mut bytes)?;
+            let header = SavedPageHeader::decode(&Field::get(&bytes));
+            let used = bytes
+                .get(..page_len(header.items as usize))
+                .ok_or(Damage::SavedSpace)?;
+            let whole = header.checksum == self.page_checksum(page, used);
+            if !whole || header.epoch != superblock.epoch || header.position != position {
+                return Err(Damage::SavedSpace.into());
+            }
+            for item in used[SavedPageHeader::SIZE..].chunks_exact(SAVED_ITEM_SIZE) {
+                let item = SavedItem::decode(&Field::get(item))?;
+                if !self.is_within_bounds(item) {
+                    return Err(Damage::SavedSpace.into());
+                }
+                visit(item)?;
+            }
+            (page, position) = (header.next, position + 1);
+            P::relax();
+        }
+        Ok(())
+    }
+
+    /// Judged as it is read, so that a check accepts no item that a mount would refuse.
+    fn is_within_bounds(&self, item: SavedItem) -> bool {
+        match item {
+            SavedItem::Free(run) => run.len > 0 && self.space.contains(run),
+            // `InodeTable::add_free` bounds these, and a check compares them with the true ones.
+            SavedItem::FreeInodes { .. } => true,
+            SavedItem::InodeCount(count) => count < self.layout.pm_blocks * BLOCK_SIZE,
+            SavedItem::UnlinkReserve(blocks) => blocks < 1 << 40,
+        }
+    }
+
+    /// Takes the free space to be what `superblock` says was saved.
+    pub(crate) fn load_saved_space(&self, superblock: &SuperHeader) -> Result {
+        self.read_saved_space(superblock, |item| {
+            match item {
+                SavedItem::Free(run) if self.space.give(run) => {}
+                SavedItem::Free(_) => return Err(Damage::SavedSpace.into()),
+                SavedItem::FreeInodes { page, mask } => self.inodes().add_free(page, mask)?,
+                SavedItem::InodeCount(count) => self.inodes().add_to_count(count),
+                SavedItem::UnlinkReserve(blocks) => {
+                    self.repromise(self.space.promised(), blocks);
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The bytes of a page that holds so many items.
+fn page_len(items: usize) -> usize {
+    SavedPageHeader::SIZE + items * SAVED_ITEM_SIZE
+}

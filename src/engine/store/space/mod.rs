@@ -1,0 +1,389 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which blocks are free. That lives in DRAM, and recovery rebuilds it.
+//!
+//! Anyone may ask how much there is. Only the store takes and gives.
+
+mod device;
+mod free;
+
+pub use free::Fit;
+
+use crate::{
+    atomic::{Acquire, AtomicU32, AtomicU64, AtomicU8, AtomicUsize, Padded, Relaxed, Release},
+    format::{Addr, Device, DeviceSet, Layout, Member, Run, Tier, DISK_DATA_START, MAX_DEVICES},
+    seam::{Lock, LockClass, Once, Runtime},
+    Error, Result,
+};
+use core::ops::{Range, RangeInclusive};
+use device::Allocator;
+
+/// How deep into PM's reserves an allocation may reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    /// File data, which can go to a disk instead.
+    Data,
+    /// What can be nowhere but in PM: inodes, logs and mapped data.
+    Metadata,
+    /// Cutting part of a file away. That can lengthen its log for good, so it leaves some room.
+    Trim,
+    /// Work that frees space or keeps a promise: deletion, migration, cleaning and writeback.
+    Critical,
+}
+
+/// What an allocation wants. It may get fewer blocks, and then asks again.
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    /// The most that it can use.
+    pub blocks: u64,
+    /// The address that would continue the caller's previous extent.
+    pub goal: Option<Addr>,
+    /// Which free blocks suit it otherwise.
+    pub fit: Fit,
+}
+
+impl Request {
+    /// One block of metadata.
+    pub const PAGE: Self = Self {
+        blocks: 1,
+        goal: None,
+        fit: Fit::Page,
+    };
+
+    /// Blocks that continue nothing.
+    pub const fn new(blocks: u64, fit: Fit) -> Self {
+        Self {
+            blocks,
+            goal: None,
+            fit,
+        }
+    }
+}
+
+/// About how much of a file goes to one disk of a tier before the next has its turn.
+const STRIPE_BLOCKS: u64 = 4096;
+
+/// Every tier that holds disks.
+pub const ANY_DISK_TIER: RangeInclusive<Tier> = 1..=Tier::MAX;
+
+/// The free blocks of every device.
+pub struct Space<R: Runtime> {
+    pm: Allocator<R>,
+    disks: [R::Once<Allocator<R>>; MAX_DEVICES],
+    tiers: [AtomicU8; MAX_DEVICES],
+    /// The disks of the volume.
+    members: AtomicU32,
+    /// Those that take new data.
+    open: AtomicU32,
+    /// PM that is kept for [`Priority::Trim`] and [`Priority::Critical`], beside `promised`.
+    critical_reserve: u64,
+    /// PM that data leaves to metadata, when data has somewhere else to go.
+    metadata_reserve: u64,
+    /// PM set aside for log pages that cached writes and the removal of names will need.
+    promised: Padded<AtomicU64>,
+    /// Spreads new extents over the disks of a tier.
+    rotor: Padded<AtomicUsize>,
+    /// The bad blocks of PM that allocations have met.
+    pub(super) set_aside: R::Mutex<R::Vec<Run>>,
+}
+
+impl<R: Runtime> Space<R> {
+    /// The space of a volume with no disks and no free blocks.
+    pub(super) fn new(layout: &Layout) -> Result<Self> {
+        let pm = Allocator::new()?;
+        pm.reset(layout.data.clone());
+        let blocks = layout.data.end - layout.data.start;
+        Ok(Self {
+            pm,
+            disks: Default::default(),
+            tiers: Default::default(),
+            members: AtomicU32::new(0),
+            open: AtomicU32::new(0),
+            critical_reserve: (blocks / 64).clamp(24, 16384),
+            metadata_reserve: blocks / 32,
+            promised: Padded::default(),
+            rotor: Padded::default(),
+            set_aside: Lock::new(Default::default(), LockClass::Innermost),
+        })
+    }
+
+    /// Takes in a disk, with none of its blocks free.
+    pub(super) fn add_disk(&self, device: Device, member: &Member) -> Result {
+        let slot = &self.disks[device.index()];
+        let allocator = match slot.get() {
+            Some(allocator) => allocator,
+            None => slot.try_set(Allocator::new()?)?,
+        };
+        allocator.reset(DISK_DATA_START..member.blocks);
+        self.tiers[device.index()].store(member.tier, Relaxed);
+        self.members.fetch_or(1 << device.index(), Release);
+        self.set_open(device, !member.evacuating);
+        Ok(())
+    }
+
+    /// Forgets a disk, if all its blocks are free.
+    pub(super) fn remove_disk(&self, device: Device) -> Result {
+        let allocator = self.allocator(device).ok_or(Error::Invalid)?;
+        // Taking every block shuts out an allocation that saw the disk while it was still open.
+        if allocator.free() < self.capacity(device) {
+            return Err(Error::Busy);
+        }
+        let blocks = allocator.blocks();
+        let mut next = blocks.start;
+        while let Some(taken) = allocator.take_at(next, blocks.end - next) {
+            next = taken.end;
+        }
+        if next < blocks.end {
+            allocator.give(blocks.start..next);
+            return Err(Error::Busy);
+        }
+        self.members.fetch_and(!(1 << device.index()), Release);
+        Ok(())
+    }
+
+    /// Says whether a disk takes new data.
+    pub(super) fn set_open(&self, device: Device, open: bool) {
+        if open {
+            self.open.fetch_or(1 << device.index(), Release);
+        } else {
+            self.open.fetch_and(!(1 << device.index()), Release);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn disks(&self) -> DeviceSet {
+        DeviceSet(self.members.load(Acquire))
+    }
+
+    /// PM, and then the disks.
+    pub fn devices(&self) -> impl Iterator<Item = Device> {
+        core::iter::once(Device::PM).chain(self.disks().iter())
+    }
+
+    #[inline]
+    pub(crate) fn open_disks(&self) -> DeviceSet {
+        DeviceSet(self.open.load(Acquire))
+    }
+
+    #[inline]
+    pub(crate) fn has_open_disks(&self) -> bool {
+        self.open_disks() != DeviceSet::default()
+    }
+
+    #[inline]
+    pub(crate) fn tier(&self, device: Device) -> Tier {
+        self.tiers[device.index()].load(Relaxed)
+    }
+
+    /// Whether there is a device on `tier`.
+    pub(crate) fn has_tier(&self, tier: Tier) -> bool {
+        self.devices().any(|device| self.tier(device) == tier)
+    }
+
+    #[inline]
+    fn allocator(&self, device: Device) -> Option<&Allocator<R>> {
+        if device == Device::PM {
+            return Some(&self.pm);
+        }
+        self.disks[device.index()]
+            .get()
+            .filter(|_| self.disks().contains(device))
+    }
+
+    /// The blocks of `device` that can be allocated.
+    pub fn bounds(&self, device: Device) -> Range<u64> {
+        self.allocator(device).map_or(0..0, Allocator::blocks)
+    }
+
+    /// Whether `run` lies within what can be allocated.
+    pub fn contains(&self, run: Run) -> bool {
+        let (bounds, first) = (self.bounds(run.addr.device()), run.addr.block());
+        bounds.contains(&first) && run.len <= bounds.end - first
+    }
+
+    /// How many blocks of `device` can be allocated.
+    pub fn capacity(&self, device: Device) -> u64 {
+        let bounds = self.bounds(device);
+        bounds.end - bounds.start
+    }
+
+    pub(crate) fn free(&self, device: Device) -> u64 {
+        self.allocator(device).map_or(0, Allocator::free)
+    }
+
+    /// The free blocks of the open disks in `tiers`.
+    pub fn free_in(&self, tiers: &RangeInclusive<Tier>) -> u64 {
+        self.open_in(tiers).map(|device| self.free(device)).sum()
+    }
+
+    /// The blocks of the open disks in `tiers`.
+    pub(crate) fn capacity_in(&self, tiers: &RangeInclusive<Tier>) -> u64 {
+        self.open_in(tiers)
+            .map(|device| self.capacity(device))
+            .sum()
+    }
+
+    fn open_in<'a>(
+        &'a self,
+        tiers: &'a RangeInclusive<Tier>,
+    ) -> impl Iterator<Item = Device> + Clone + 'a {
+        self.open_disks()
+            .iter()
+            .filter(|&device| tiers.contains(&self.tier(device)))
+    }
+
+    /// A little under the free blocks of PM. Cheap enough for every write.
+    #[inline]
+    pub(crate) fn pm_free_estimate(&self) -> u64 {
+        self.pm.free_estimate()
+    }
+
+    /// The PM that an allocation with this priority must leave free.
+    #[inline]
+    pub(crate) fn pm_reserve(&self, priority: Priority) -> u64 {
+        let critical = || self.critical_reserve + self.promised.load(Relaxed);
+        match priority {
+            Priority::Data if self.has_open_disks() => critical() + self.metadata_reserve,
+            Priority::Data | Priority::Metadata => critical(),
+            Priority::Trim => critical().saturating_sub(self.critical_reserve / 2),
+            Priority::Critical => 0,
+        }
+    }
+
+    /// Whether `blocks` of PM could be had with this priority.
+    #[inline]
+    pub fn check_pm_room(&self, blocks: u64, priority: Priority) -> Result {
+        let needed = self.pm_reserve(priority) + blocks;
+        if self.pm.free_estimate() >= needed || self.pm.free() >= needed {
+            Ok(())
+        } else {
+            Err(Error::PmFull)
+        }
+    }
+
+    /// The pool of PM that owns `block`.
+    pub(super) fn pm_pool_of(&self, block: u64) -> usize {
+        self.pm.pool_of(block)
+    }
+
+    /// The pool of PM of the caller's CPU.
+    pub(super) fn local_pm_pool(&self) -> usize {
+        self.pm.local_pool()
+    }
+
+    /// Takes PM, if there is room for the whole request.
+    pub(super) fn take_pm(&self, request: Request, priority: Priority) -> Result<Run> {
+        self.check_pm_room(request.blocks, priority)?;
+        let continued = match request.goal {
+            Some(goal) if goal.is_pm() => self.pm.take_at(goal.block(), request.blocks),
+            _ => None,
+        };
+        match continued.or_else(|| self.pm.take(request.blocks, request.fit)) {
+            Some(blocks) => Ok(run_on(Device::PM, blocks)),
+            None => Err(Error::PmFull),
+        }
+    }
+
+    /// Takes a block for metadata from one pool of PM.
+    pub(super) fn take_page_in(&self, pool: usize) -> Option<u64> {
+        self.check_pm_room(1, Priority::Metadata).ok()?;
+        Some(self.pm.take_from(pool, 1, Fit::Page)?.start)
+    }
+
+    /// Takes from the fastest of `tiers` that has room.
+    pub(super) fn take_disk(&self, request: Request, tiers: RangeInclusive<Tier>) -> Result<Run> {
+        loop {
+            let roomy = self.open_in(&tiers).filter(|&device| self.free(device) > 0);
+            let fastest = roomy.clone().map(|device| self.tier(device)).min();
+            let tier = fastest.ok_or(Error::NoSpace)?;
+            let mut disks = DeviceSet::default();
+            for device in roomy.filter(|&device| self.tier(device) == tier) {
+                disks.insert(device);
+            }
+            // Nothing means that another CPU emptied the disk first.
+            if let Some(run) = self.take_among(disks, request) {
+                return Ok(run);
+            }
+        }
+    }
+
+    /// Takes from the request's goal if that is on one of `disks`, and otherwise from each in turn.
+    fn take_among(&self, disks: DeviceSet, Request { blocks, goal, fit }: Request) -> Option<Run> {
+        let count = disks.iter().count();
+        if let Some(goal) = goal.filter(|goal| disks.contains(goal.device())) {
+            // A long stream moves on after each stripe, to keep all of a tier's disks busy.
+            let in_stripe = goal.block() % STRIPE_BLOCKS;
+            let ends_stripe = in_stripe == 0 || in_stripe + blocks > STRIPE_BLOCKS;
+            if count == 1 || !ends_stripe {
+                if let Some(run) = self.take_at(goal, blocks) {
+                    return Some(run);
+                }
+            }
+        }
+        let turn = self.rotor.fetch_add(1, Relaxed).checked_rem(count)?;
+        let device = disks.iter().nth(turn)?;
+        Some(run_on(device, self.allocator(device)?.take(blocks, fit)?))
+    }
+
+    /// Takes up to `blocks` from `addr` on, if that block is free.
+    pub(super) fn take_at(&self, addr: Addr, blocks: u64) -> Option<Run> {
+        let taken = self
+            .allocator(addr.device())?
+            .take_at(addr.block(), blocks)?;
+        Some(run_on(addr.device(), taken))
+    }
+
+    /// Takes exactly `run`. Fails if it is not all free.
+    pub(super) fn take_exactly(&self, run: Run) -> bool {
+        self.allocator(run.addr.device())
+            .is_some_and(|allocator| allocator.claim(blocks_of(run)))
+    }
+
+    /// Frees `run`. Fails if it is not all taken, which only damage can cause.
+    #[inline]
+    pub(super) fn give(&self, run: Run) -> bool {
+        self.allocator(run.addr.device())
+            .is_some_and(|allocator| allocator.give(blocks_of(run)))
+    }
+
+    /// Makes every block of `device` free.
+    pub(super) fn fill(&self, device: Device) {
+        if let Some(allocator) = self.allocator(device) {
+            allocator.reset(allocator.blocks());
+            allocator.give(allocator.blocks());
+        }
+    }
+
+    pub(super) fn for_each_free(
+        &self,
+        device: Device,
+        mut visit: impl FnMut(Run) -> Result,
+    ) -> Result {
+        let Some(allocator) = self.allocator(device) else {
+            return Ok(());
+        };
+        allocator.for_each_free(|blocks| visit(run_on(device, blocks)))
+    }
+
+    pub(crate) fn promised(&self) -> u64 {
+        self.promised.load(Relaxed)
+    }
+
+    pub(super) fn repromise(&self, old: u64, new: u64) {
+        let adjust = |total: u64| Some(total.saturating_add(new).saturating_sub(old));
+        let _ = self.promised.fetch_update(Relaxed, Relaxed, adjust);
+    }
+}
+
+#[inline]
+fn run_on(device: Device, blocks: Range<u64>) -> Run {
+    Run {
+        addr: Addr::new(device, blocks.start),
+        len: blocks.end - blocks.start,
+    }
+}
+
+#[inline]
+fn blocks_of(run: Run) -> Range<u64> {
+    run.addr.block()..run.addr.block().saturating_add(run.len)
+}

@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two copies of the superblock and the disks' labels, which open and close a store for writing.
+
+use super::Store;
+use crate::{
+    atomic::{Relaxed, Release},
+    format::{
+        lead, Addr, Checksum, DeviceSet, Ino, Refusal, SuperHeader, Superblock, BLOCK_BYTES,
+        BLOCK_SIZE, LABEL_SIZE, MIN_PM_BLOCKS,
+    },
+    seam::{Fence, Host, Lock, Platform, Pm, Vector},
+    Error, Result,
+};
+
+// A superblock is read before there is a store, so these take the device itself.
+impl Superblock {
+    /// Reads the current copy.
+    pub fn read<C: Checksum>(pm: &impl Pm) -> Result<Self, Refusal> {
+        if pm.blocks() < MIN_PM_BLOCKS {
+            return Err(Refusal::NotTpfs);
+        }
+        let first = check_copy::<C>(pm, 0);
+        // PM may have grown since mkfs, and only the first copy can say so.
+        let last_block = first.map_or(pm.blocks(), |header| header.pm_blocks) - 1;
+        let (block, header) = match (first, check_copy::<C>(pm, last_block)) {
+            (Ok(first), Ok(last))
+                if last.salt == first.salt && lead(last.sequence, first.sequence) > 0 =>
+            {
+                (last_block, last)
+            }
+            (Ok(first), _) => (0, first),
+            (Err(Refusal::DamagedSuperblock | Refusal::Unreadable), Ok(last)) => (last_block, last),
+            // Without its magic the device was wiped or reused. Only fsck may presume otherwise.
+            (Err(refusal), _) => return Err(refusal),
+        };
+        Self::decode(header, &reader(pm, block))
+    }
+
+    /// Reads the copy in `block`, for the checker.
+    pub fn read_copy<C: Checksum>(pm: &impl Pm, block: u64) -> Result<Self, Refusal> {
+        Self::decode(check_copy::<C>(pm, block)?, &reader(pm, block))
+    }
+
+    /// Makes earlier stores durable and then writes both copies, so that one is always whole.
+    pub fn write<C: Checksum>(&mut self, pm: &impl Pm) {
+        let last_block = self.header.pm_blocks - 1;
+        // A copy that a crash tore or left behind goes first, while the current one still stands.
+        let order = match check_copy::<C>(pm, 0) {
+            Ok(first) if first.sequence == self.header.sequence => [last_block, 0],
+            _ => [0, last_block],
+        };
+        self.header.sequence = self.header.sequence.wrapping_add(1);
+        pm.fence(Fence::BeforeSuperblock);
+        for block in order {
+            self.encode::<C>(|offset, bytes| pm.write(block * BLOCK_SIZE + offset, bytes));
+            pm.fence(Fence::Superblock);
+        }
+    }
+}
+
+fn check_copy<C: Checksum>(pm: &impl Pm, block: u64) -> Result<SuperHeader, Refusal> {
+    if block >= pm.blocks() {
+        return Err(Refusal::NotTpfs);
+    }
+    SuperHeader::check::<C>(&reader(pm, block), pm.blocks())
+}
+
+fn reader(pm: &impl Pm, block: u64) -> impl Fn(u64, &mut [u8]) -> Result + '_ {
+    move |offset, buffer| pm.read(block * BLOCK_SIZE + offset, buffer)
+}
+
+impl<P: Platform> Store<P> {
+    /// Looks at the current superblock.
+    pub fn with_superblock<T>(&self, look: impl FnOnce(&Superblock) -> T) -> T {
+        look(&self.superblock.lock())
+    }
+
+    /// Makes another directory the root, durably.
+    pub fn replace_root(&self, root: Ino) {
+        self.set_root(root);
+        self.write_superblock(&mut self.superblock.lock());
+    }
+
+    /// Names the root directory in the superblock that is next written.
+    pub(crate) fn set_root(&self, root: Ino) {
+        self.superblock.lock().header.root = root;
+    }
+
+    /// Opens the store for writing, in a new epoch.
+    pub(crate) fn start_writing(&self) -> Result {
+        self.open_with(|superblock| self.advance_epoch(superblock))
+    }
+
+    /// Opens the store for writing, and leaves the disks' labels as they are.
+    pub fn start_repairing(&self) -> Result {
+        self.open_with(|_| Ok(()))
+    }
+
+    fn open_with(&self, prepare: impl FnOnce(&mut Superblock) -> Result) -> Result {
+        let mut superblock = self.superblock.lock();
+        if superblock.check_writable().is_err() {
+            return Err(Error::ReadOnly);
+        }
+        prepare(&mut superblock)?;
+        superblock.header.saved_space = 0;
+        self.write_superblock(&mut superblock);
+        drop(superblock);
+        self.finish_interrupted_transactions();
+        self.set_writable(true);
+        Ok(())
+    }
+
+    /// Closes the store for writing, and saves its free space if that says all that a scan would.
+    pub(crate) fn stop_writing(&self) {
+        if !self.set_writable(false) {
+            return;
+        }
+        self.release_bad_blocks();
+        let mut superblock = self.superblock.lock();
+        // On failure the labels are at this epoch or the next, and both are accepted.
+        let _ = self.advance_epoch(&mut superblock);
+        if self.journal().is_empty() && !self.must_scan.load(Relaxed) {
+            superblock.header.saved_space = self.save_space(superblock.header.epoch).unwrap_or(0);
+        }
+        self.write_superblock(&mut superblock);
+    }
+
+    /// Stops writing at once, as if the power had failed. Operations under way may still end.
+    pub fn halt(&self) {
+        self.distrust_free_space();
+        self.set_writable(false);
+    }
+
+    /// Returns whether it was writable before.
+    pub(super) fn set_writable(&self, writable: bool) -> bool {
+        self.writable.swap(writable, Release)
+    }
+
+    pub(super) fn write_superblock(&self, superblock: &mut Superblock) {
+        superblock.write::<P>(&self.io.media().pm);
+    }
+
+    /// Gives every disk the next epoch, so that a copy of one made before now shows as stale.
+    fn advance_epoch(&self, superblock: &mut Superblock) -> Result {
+        let epoch = superblock.header.epoch;
+        superblock.header.epoch = epoch.wrapping_add(1);
+        let written = self.write_labels(superblock, self.space.disks());
+        if written.is_err() {
+            superblock.header.epoch = epoch;
+        }
+        written
+    }
+
+    pub(super) fn write_labels(&self, superblock: &Superblock, devices: DeviceSet) -> Result {
+        let mut block = P::Vec::try_filled(BLOCK_BYTES, 0)?;
+        let cursor = self.io.flush_cursor();
+        for (device, member) in superblock.disks().filter(|it| devices.contains(it.0)) {
+            block[..LABEL_SIZE].copy_from_slice(&superblock.label_for(&member).encode::<P>());
+            if let Err(error) = self.io.write_blocks(Addr::new(device, 0), &block) {
+                let index = device.index();
+                self.host().report(format_args!(
+                    "disk {index}: cannot write its label: {error}"
+                ));
+                return Err(error);
+            }
+        }
+        self.io.flush(devices, cursor)
+    }
+}

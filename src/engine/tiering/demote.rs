@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Write migration: the coldest data leaves a tier that is over its threshold.
+
+use super::{
+    batch::Batch,
+    temperature::{List, Survey},
+    Hosted, InodeRef, MoverState, Tiering,
+};
+use crate::{
+    atomic::Relaxed,
+    format::{Device, Tier, BLOCK_SIZE, HUGE_BLOCKS},
+    fs::file::ALL_BLOCKS,
+    seam::{Host, Migration, Vector},
+    Counter, Error, Result, Tunable,
+};
+
+/// The most files that one step looks at.
+const FILES_PER_STEP: usize = 2048;
+
+/// While there is data to demote, a log is tidied only this long after it outgrew its inode.
+const LOG_REST_SECONDS: u32 = 2;
+
+/// What became of a file that was taken off a list.
+enum Verdict {
+    /// It is off the list, or in the batch.
+    Handled,
+    /// It goes back with this key.
+    Later(u32),
+    /// It goes back once the step is over.
+    Busy,
+}
+
+impl<P: Hosted> Tiering<P> {
+    /// The most blocks in a batch from `tier`. A small one gives up no more than an eighth at once.
+    pub(super) fn group_blocks(&self, tier: Tier) -> u64 {
+        let capacity = match tier {
+            0 => self.store.space().capacity(Device::PM),
+            _ => self.store.space().capacity_in(&(tier..=tier)),
+        };
+        self.group_size().min(capacity / 8)
+    }
+
+    /// How many more blocks must leave `tier` for it to be within its threshold.
+    fn excess(&self, tier: Tier) -> u64 {
+        let space = self.store.space();
+        if tier == 0 {
+            return self
+                .levels()
+                .pm_target_free()
+                .saturating_sub(space.pm_free_estimate());
+        }
+        let capacity = space.capacity_in(&(tier..=tier));
+        let used = capacity.saturating_sub(space.free_in(&(tier..=tier)));
+        used.saturating_sub(capacity * self.store.tunables().get(Tunable::TierUtilization) / 100)
+    }
+
+    /// Whether `tier` is over its threshold even after the batches under way.
+    pub(super) fn is_over_threshold(&self, tier: Tier) -> bool {
+        self.excess(tier) > self.movers.leaving(tier).load(Relaxed)
+    }
+
+    /// Demotes one group from `tier`, unless other movers have taken on enough already.
+    fn demote_group(&self, tier: Tier) -> Result<bool> {
+        let (leaving, group) = (self.movers.leaving(tier), self.group_blocks(tier));
+        // Taking a share and seeing the others' are one step, so two cannot take the same excess.
+        let others = leaving.fetch_add(group, Relaxed);
+        let demoted = match self.excess(tier) > others {
+            true => self.demote(tier, group),
+            false => Ok(false),
+        };
+        leaving.fetch_sub(group, Relaxed);
+        demoted
+    }
+
+    /// Frees some PM if it is over its threshold. Says whether that got anywhere.
+    pub(super) fn relieve_pm(&self) -> Result<bool> {
+        if !self.is_over_threshold(0) {
+            return Ok(false);
+        }
+        if self.mover_state() == MoverState::Idle {
+            self.store.stats().add(Counter::UtilizationTriggers, 1);
+        }
+        if self.shelve_logs(self.store.stamp().saturating_sub(LOG_REST_SECONDS)) {
+            return Ok(true);
+        }
+        if self.demote_group(0)? {
+            return Ok(true);
+        }
+        // The rest is for when no data can leave, not for when another mover is seeing to that.
+        if !self.is_over_threshold(0) {
+            return Ok(false);
+        }
+        Ok(self.settle_oldest() || self.shelve_logs(u32::MAX) || self.demote_logs()?)
+    }
+
+    /// Commits one file's cached writes, to get back the PM set aside for them. Says whether
+    /// there was such a file.
+    fn settle_oldest(&self) -> bool {
+        let Some((_, inode)) = self.pop_listed(List::UNSYNCED) else {
+            return false;
+        };
+        // A failure is for the file's next fsync to report.
+        let _ = self.sync(&inode);
+        true
+    }
+
+    /// A tier of disks that is over its threshold, and has a slower one with room.
+    pub(super) fn filling_tier(&self) -> Option<Tier> {
+        let space = self.store.space();
+        let mut tiers = space.open_disks().iter().map(|device| space.tier(device));
+        tiers.find(|&tier| {
+            self.is_over_threshold(tier) && space.free_in(&(tier + 1..=Tier::MAX)) > 0
+        })
+    }
+
+    pub(super) fn relieve_disks(&self) -> Result<bool> {
+        match self.filling_tier() {
+            Some(tier) => self.demote_group(tier),
+            None => Ok(false),
+        }
+    }
+
+    /// Moves up to `limit` of the coldest blocks on `tier` to a slower one.
+    fn demote(&self, tier: Tier, limit: u64) -> Result<bool> {
+        let (list, slower) = (List::cold(tier), tier + 1..=Tier::MAX);
+        let limit = limit.min(self.store.space().free_in(&slower));
+        if limit == 0 {
+            return Ok(false);
+        }
+        let kind = if tier == 0 {
+            Migration::Basic
+        } else {
+            Migration::Tier
+        };
+        let mut batch = Batch::new(self, kind, limit);
+        let (mut busy, mut progress) = (P::Vec::default(), false);
+        let (now, mut hottest) = (self.store.stamp(), u32::MAX);
+
+        for _ in 0..FILES_PER_STEP {
+            if batch.is_full() {
+                break;
+            }
+            let Some((key, inode)) = self.pop_listed_up_to(list, hottest) else {
+                break;
+            };
+            let ino = inode.ino();
+            match self.consider(&mut batch, inode, tier, key) {
+                // What is being rewritten leaves for want of anything colder, not to fill a batch.
+                Verdict::Handled if key <= now && batch.blocks() > 0 => hottest = now,
+                Verdict::Handled => {}
+                Verdict::Later(key) => {
+                    self.temperature.enlist(list, key, ino);
+                    progress = true;
+                }
+                Verdict::Busy => {
+                    // Letting go of the file may have listed it again, ahead of all the others.
+                    self.temperature.withdraw(list, ino);
+                    // A key that fell would be raised again, and that counts as progress.
+                    busy.push((key.max(now), ino));
+                }
+            }
+            P::relax();
+        }
+        busy.iter()
+            .for_each(|&(key, ino)| self.temperature.enlist(list, key, ino));
+        // With two batches under way, the disk has one to write while the other is committed.
+        if tier == 0 && batch.is_full() && self.is_over_threshold(0) {
+            self.store.host().recruit_mover();
+        }
+        match batch.move_to(slower) {
+            Err(Error::NoSpace) => Ok(progress),
+            moved => Ok(moved? > 0 || progress),
+        }
+    }
+
+    /// Adds the cold part of a file to the batch, unless the file has warmed since it was listed.
+    fn consider<'a>(
+        &'a self,
+        batch: &mut Batch<'a, P>,
+        inode: InodeRef<'a, P>,
+        tier: Tier,
+        key: u32,
+    ) -> Verdict {
+        // Blocks that cached data has replaced are freed by committing it, not by moving them.
+        if inode.has_unsynced_data() && self.sync(&inode).is_err() {
+            return Verdict::Busy;
+        }
+        let stamp = self.write_stamp_on(&inode, tier);
+        if inode.pin() == Some(tier) {
+            return Verdict::Handled;
+        }
+        let Some(survey) = inode.file().ok().and_then(|file| Survey::of(file, stamp)) else {
+            return Verdict::Handled;
+        };
+        let (next, now) = (self.temperature.first(List::cold(tier)), self.store.stamp());
+        if survey.average > key.max(next.map_or(now, |(key, _)| key.min(now))) {
+            return Verdict::Later(survey.average);
+        }
+
+        let age = now.saturating_sub(survey.newest);
+        let idle = u64::from(age) >= self.store.tunables().get(Tunable::IdleSeconds);
+        // The next append to a growing file would only fetch its last block back.
+        let growing = !idle && survey.blocks > HUGE_BLOCKS / 2;
+        let end = if growing {
+            inode.size() / BLOCK_SIZE
+        } else {
+            ALL_BLOCKS.end
+        };
+        let is_cold = |stamp| idle || stamp <= survey.average;
+        let before = batch.blocks();
+        match batch.add(inode, 0..end, |entry| stamp(entry).is_some_and(is_cold)) {
+            Ok(_) if batch.blocks() > before => Verdict::Handled,
+            _ => Verdict::Busy,
+        }
+    }
+}

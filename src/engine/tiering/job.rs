@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One file's part of a batch, from taking its claim to committing what did not change.
+
+use super::{Hosted, InodeRef, Tiering};
+use crate::{
+    fs::file::{File, Piece, ALL_BLOCKS},
+    seam::{Host, Migration},
+    Result, Tunable,
+};
+
+/// It holds the file's claim, and the blocks that were allocated for its pieces.
+pub(super) struct Job<'a, P: Hosted> {
+    tiering: &'a Tiering<P>,
+    pub(super) inode: InodeRef<'a, P>,
+    kind: Migration,
+    /// In file order.
+    pub(super) pieces: P::Vec<Piece>,
+}
+
+impl<'a, P: Hosted> Job<'a, P> {
+    /// Takes the file's claim. One that another mover has is busy.
+    pub(super) fn begin(
+        tiering: &'a Tiering<P>,
+        inode: InodeRef<'a, P>,
+        kind: Migration,
+    ) -> Result<Self> {
+        inode.file()?.claim().take()?;
+        Ok(Self {
+            tiering,
+            inode,
+            kind,
+            pieces: Default::default(),
+        })
+    }
+
+    /// Commits the copies that are still good, and returns how many blocks they hold.
+    pub(super) fn commit(&mut self) -> Result<u64> {
+        let (tiering, inode, kind) = (self.tiering, &*self.inode, self.kind);
+        let (populate, mut moved) = (self.keeps_cached(), 0);
+        self.pieces.reverse();
+        let committed = tiering.on_file(inode, |op| {
+            op.commit_moved(&mut self.pieces, populate, |arrival| {
+                let tier = tiering.store.space().tier(arrival.addr.device());
+                let kind = match kind {
+                    Migration::Basic if arrival.merged => Migration::Group,
+                    kind => kind,
+                };
+                tiering.note_migration(inode, arrival.blocks, tier, kind);
+                moved += arrival.blocks;
+            })
+        });
+
+        let has_pm_data = |file: &File<P>| file.homes(ALL_BLOCKS).any(|it| it.extent.addr.is_pm());
+        if kind == Migration::Checkpoint || inode.file().is_ok_and(has_pm_data) {
+            tiering.review_log(inode);
+        } else {
+            tiering.shelve_log(inode);
+        }
+        committed?;
+        Ok(moved)
+    }
+
+    /// Whether what leaves PM goes to the page cache too.
+    fn keeps_cached(&self) -> bool {
+        let store = &self.tiering.store;
+        match self.kind {
+            Migration::Read => true,
+            Migration::Basic => {
+                store.tunables().is_on(Tunable::CacheDemoted) && store.host().memory_is_plentiful()
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether the file may still have blocks in the journal.
+    fn may_own_journal_blocks(&self, file: &File<P>) -> bool {
+        let has_some = || file.journalled(ALL_BLOCKS).next().is_some();
+        if has_some() {
+            return true;
+        }
+        // A write that has a journal block but has not committed must not be overlooked.
+        let quiet = file.lock_all(&self.tiering.store);
+        quiet.is_err() || has_some()
+    }
+}
+
+impl<P: Hosted> Drop for Job<'_, P> {
+    fn drop(&mut self) {
+        let store = &self.tiering.store;
+        for run in self.pieces.iter().filter_map(Piece::allocation) {
+            store.release(run);
+        }
+        let Ok(file) = self.inode.file() else { return };
+        for &run in file.claim().give_up().iter() {
+            store.release(run);
+        }
+        if self.kind != Migration::Checkpoint {
+            self.tiering.list_all_tiers(&self.inode);
+        } else if self.may_own_journal_blocks(file) {
+            store.journal().note_owner(self.inode.ino());
+        }
+    }
+}

@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps the temperature lists up to date with what files say that they changed.
+
+use super::{
+    temperature::{List, Survey},
+    thresholds::Flow,
+    Hosted, InodeRef, Tiering,
+};
+use crate::{
+    format::{stamp_of, DeviceSet, Ino, InodePlace, Tier, INODES_PER_PAGE, MAX_TIERS},
+    fs::{
+        file::{Changes, Sources},
+        Inode,
+    },
+    map::Entry,
+    seam::Cache,
+    Error,
+};
+
+/// Data that was written over counts as so much younger. Whole seconds cannot tell it from data
+/// that streams past, and a fast writer goes through a small PM in less than one.
+const REWRITE_BONUS_SECONDS: u32 = 2;
+
+impl<P: Hosted> Tiering<P> {
+    /// Gives the time at which an extent of `inode` was last written, if it is on `tier`.
+    pub(super) fn write_stamp_on<'a>(
+        &'a self,
+        inode: &Inode<P>,
+        tier: Tier,
+    ) -> impl Fn(&Entry) -> Option<u32> + Copy + 'a {
+        // A store through a mapping leaves no trace but its fault, which counts as a read.
+        let mapped = inode.cache().is_mapped();
+        move |entry| {
+            let bonus = u32::from(entry.rewritten) * REWRITE_BONUS_SECONDS;
+            let written = entry.extent.stamp.saturating_add(bonus);
+            let stamp = written.max(if mapped { entry.read_stamp } else { 0 });
+            (self.store.space().tier(entry.extent.addr.device()) == tier).then_some(stamp)
+        }
+    }
+
+    /// Whether data on `tier` may have to be demoted. The slowest tier needs no list.
+    #[inline]
+    fn has_cold_list(&self, tier: Tier) -> bool {
+        self.store
+            .space()
+            .disks()
+            .iter()
+            .any(|device| self.store.space().tier(device) > tier)
+    }
+
+    /// Lists a file on the tiers on which it has gained extents, and as one that holds promised PM.
+    #[inline]
+    pub(super) fn list_changes(&self, inode: &Inode<P>, changes: Changes) {
+        if changes.gained != DeviceSet::default() && self.temperature.is_tracking() {
+            for device in changes.gained.iter() {
+                let tier = self.store.space().tier(device);
+                if self.has_cold_list(tier) {
+                    self.temperature
+                        .enlist_once(inode, List::cold(tier), changes.stamp);
+                }
+            }
+        }
+        // Only if so much is promised that the movers may need it back.
+        if changes.promised && self.store.space().promised() > self.levels().pm_free_at(95) {
+            self.temperature
+                .enlist_once(inode, List::UNSYNCED, self.store.stamp());
+        }
+    }
+
+    /// Lists an inode whose log has gained its first page, so that it is tidied once cold.
+    ///
+    /// The inode must have been published. A mover could not load it before, and might wait for
+    /// its maker while that waits for the movers.
+    #[inline]
+    pub(crate) fn list_log(&self, inode: &Inode<P>) {
+        if inode.take_outgrown() && self.temperature.is_tracking() {
+            self.temperature
+                .enlist(List::UNTIDY, self.store.stamp(), inode.ino());
+        }
+    }
+
+    /// Lists a read-dominated file that has just been read, if a migration is looking for such.
+    #[inline]
+    pub(super) fn list_hot(&self, inode: &Inode<P>, from: Sources, stamp: u32) {
+        let flow = self.thresholds.flow();
+        let list = match flow {
+            Flow::FromPm if from.pm > 0 => List::HOT_IN_PM,
+            Flow::FromDram if from.disk > 0 => List::HOT_ON_DISK,
+            _ => return,
+        };
+        if inode.notes().may_move_for(flow) && inode.pin().is_none() {
+            self.temperature.enlist_once(inode, list, !stamp);
+        }
+    }
+
+    /// Takes an inode that is about to be deleted off every list.
+    pub(crate) fn unlist(&self, ino: Ino) {
+        self.temperature.forget(ino);
+    }
+
+    /// Has every file listed again, because a new disk may give a tier a slower one.
+    pub(crate) fn relist_all(&self) {
+        self.temperature.sweep_again();
+    }
+
+    /// Lists a file by its true temperature on every tier where it has data.
+    pub(crate) fn list_all_tiers(&self, inode: &Inode<P>) {
+        let Some(file) = inode.file().ok().filter(|_| self.temperature.is_tracking()) else {
+            return;
+        };
+        for tier in (0..MAX_TIERS as Tier)
+            .filter(|&it| self.store.space().has_tier(it) && self.has_cold_list(it))
+        {
+            if let Some(survey) = Survey::of(file, self.write_stamp_on(inode, tier)) {
+                self.temperature
+                    .enlist_once(inode, List::cold(tier), survey.average);
+            }
+        }
+    }
+
+    /// Takes the first inode off a list, with its key. One that cannot be loaded is dropped.
+    pub(super) fn pop_listed(&self, list: List) -> Option<(u32, InodeRef<'_, P>)> {
+        loop {
+            let (key, ino) = self.temperature.pop(list)?;
+            match self.inode(ino) {
+                Ok(inode) => {
+                    list.note_left(&inode);
+                    return Some((key, inode));
+                }
+                Err(Error::NoMemory) => {
+                    self.temperature.enlist(list, key, ino);
+                    return None;
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Like [`Tiering::pop_listed`], unless the first key is above `cutoff`.
+    pub(super) fn pop_listed_up_to(
+        &self,
+        list: List,
+        cutoff: u32,
+    ) -> Option<(u32, InodeRef<'_, P>)> {
+        let (key, _) = self.temperature.first(list)?;
+        if key > cutoff {
+            return None;
+        }
+        self.pop_listed(list)
+    }
+
+    /// Lists the inodes in the next part of the inode table. Says whether there was any left.
+    pub(super) fn sweep_step(&self) -> bool {
+        let mut swept = false;
+        while !swept && self.temperature.is_tracking() {
+            let Some(word) = self
+                .temperature
+                .advance_sweep(self.store.layout().map_words())
+            else {
+                break;
+            };
+            for page in self.store.inodes().pages(word).into_iter().flatten() {
+                swept = true;
+                for index in 0..INODES_PER_PAGE {
+                    self.sweep_inode(InodePlace { page, index }.ino());
+                }
+            }
+            P::relax();
+        }
+        swept
+    }
+
+    fn sweep_inode(&self, ino: Ino) {
+        if !self.store.inodes().is_in_use(ino) {
+            return;
+        }
+        let Ok(inode) = self.inode(ino) else { return };
+        self.list_all_tiers(&inode);
+        if inode.log_pages() > 0 {
+            self.temperature
+                .enlist(List::UNTIDY, stamp_of(inode.mtime()), ino);
+        }
+    }
+}

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the mover threads do: one bounded step after another.
+
+use super::{Hosted, Tiering};
+use crate::{
+    atomic::{AtomicU64, AtomicU8, Padded, Relaxed},
+    format::{Tier, MAX_TIERS},
+    fs::Inode,
+    seam::{Event, Host, Migration},
+    store::ANY_DISK_TIER,
+    Counter, Error, Result,
+};
+
+named_enum! {
+    /// What the movers did last, or why they could not.
+    pub enum MoverState {
+        /// Every tier is below its threshold.
+        Idle = "idle",
+        /// They are moving data.
+        Working = "working",
+        /// PM is over its threshold, and no disk has room.
+        DisksFull = "disks_full",
+        /// PM is over its threshold, and holds only metadata and pinned or busy data.
+        NothingToMove = "nothing_to_move",
+        /// A device failed. They try again each second.
+        IoError = "io_error",
+    }
+}
+
+/// What the mover threads share.
+#[derive(Default)]
+pub(super) struct Movers {
+    /// Writers wake the movers when PM has fewer free blocks than this.
+    pub(super) wake_below: Padded<AtomicU64>,
+    state: AtomicU8,
+    /// The blocks of each tier that batches under way will free.
+    leaving: [AtomicU64; MAX_TIERS],
+    /// The blocks that dataflow migration may still move in this second.
+    pub(super) dataflow_budget: AtomicU64,
+    /// How long demoting a block has lately taken, in nanoseconds.
+    pub(super) block_cost: AtomicU64,
+    /// The delay that writers owe, in nanoseconds.
+    pub(super) debt: AtomicU64,
+}
+
+impl Movers {
+    pub(super) fn leaving(&self, tier: Tier) -> &AtomicU64 {
+        &self.leaving[usize::from(tier)]
+    }
+}
+
+impl<P: Hosted> Tiering<P> {
+    /// Does a bounded piece of background work, and says whether that got anywhere.
+    pub(crate) fn background_step(&self) -> bool {
+        let new_second = self.levels().sample_traffic();
+        if new_second {
+            self.refill_dataflow_budget();
+        }
+        if !self.store.is_writable() || (self.mover_state() == MoverState::IoError && !new_second) {
+            return false;
+        }
+        let state = match self.find_work() {
+            Ok(true) => MoverState::Working,
+            Err(Error::Io) => MoverState::IoError,
+            _ if !self.is_over_threshold(0) => MoverState::Idle,
+            _ if self.store.space().free_in(&ANY_DISK_TIER) == 0 => MoverState::DisksFull,
+            _ => MoverState::NothingToMove,
+        };
+        self.movers.state.store(state as u8, Relaxed);
+        // Writers leave movers that are stuck to their own timer.
+        let stuck = !matches!(state, MoverState::Idle | MoverState::Working);
+        self.set_wake_level(stuck);
+        state == MoverState::Working
+    }
+
+    pub(crate) fn set_wake_level(&self, stuck: bool) {
+        let level = if stuck {
+            0
+        } else {
+            self.levels().pm_target_free()
+        };
+        if self.movers.wake_below.load(Relaxed) != level {
+            self.movers.wake_below.store(level, Relaxed);
+        }
+    }
+
+    fn find_work(&self) -> Result<bool> {
+        let near_threshold = self.store.space().pm_free_estimate()
+            < self.levels().pm_target_free() + self.levels().pm_free_at(95);
+        if near_threshold || self.filling_tier().is_some() {
+            self.temperature.start_tracking();
+        }
+        // A failing checkpoint must not hold up the rest, nor the rest a checkpoint.
+        let checkpointed = self.checkpoint_step();
+        // Until the sweep ends the coldest file may be unknown, so only haste demotes before then.
+        let swept = self.sweep_step();
+        let moved = match !swept || self.is_pm_urgent() {
+            true => self.relieve_pm()? || self.relieve_disks()? || self.balance_dataflow()?,
+            false => false,
+        };
+        if swept || moved {
+            return Ok(true);
+        }
+        checkpointed
+    }
+
+    /// What the movers did last, or why they could not.
+    pub(crate) fn mover_state(&self) -> MoverState {
+        let state = usize::from(self.movers.state.load(Relaxed));
+        MoverState::ALL
+            .get(state)
+            .copied()
+            .unwrap_or(MoverState::Idle)
+    }
+
+    pub(super) fn note_migration(&self, inode: &Inode<P>, blocks: u64, to: Tier, kind: Migration) {
+        let counter = match kind {
+            Migration::Basic => Counter::BasicBlocks,
+            Migration::Group => Counter::GroupBlocks,
+            Migration::Read => Counter::ReadBlocks,
+            Migration::Reverse => Counter::ReverseBlocks,
+            Migration::Fault => Counter::FaultBlocks,
+            Migration::Tier => Counter::TierBlocks,
+            Migration::Requested => Counter::RequestedBlocks,
+            Migration::Checkpoint => Counter::CheckpointBlocks,
+        };
+        if blocks > 0 {
+            self.store.stats().add(counter, blocks);
+            self.store.host().trace(Event::Migrated {
+                ino: inode.ino(),
+                blocks,
+                to,
+                kind,
+            });
+        }
+    }
+}

@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How foreground work waits for the movers. No lock may be held here.
+
+use super::{Hosted, Tiering};
+use crate::{atomic::Relaxed, seam::Host, store::Priority, Counter, Error, Result};
+use core::time::Duration;
+
+/// The longest single wait.
+const WAIT: Duration = Duration::from_millis(100);
+
+/// Shorter delays are saved up, since sleeping costs more than they would.
+const MIN_DELAY: Duration = Duration::from_millis(1);
+
+/// Work that has nowhere else to go gives up after this many waits, even if the movers are busy.
+const MAX_WAITS: u32 = 600;
+
+impl<P: Hosted> Tiering<P> {
+    /// Wakes the movers if PM is over its threshold, and slows a writer that has just taken
+    /// `blocks` if they are falling behind.
+    #[inline]
+    pub(super) fn pace(&self, blocks: u64) {
+        if self.store.space().pm_free_estimate() < self.movers.wake_below.load(Relaxed) {
+            self.store.host().wake_movers();
+            if blocks > 0 {
+                self.throttle(blocks);
+            }
+        }
+    }
+
+    /// The free PM at which writers start to slow down, and that at which they would stop.
+    fn throttle_zone(&self) -> (u64, u64) {
+        let stop = self.store.space().pm_reserve(Priority::Data);
+        ((self.levels().pm_target_free() + stop) / 2, stop)
+    }
+
+    pub(super) fn is_pm_urgent(&self) -> bool {
+        self.store.space().pm_free_estimate() < self.throttle_zone().0
+    }
+
+    /// Half way through the zone a block costs a writer what it costs a mover. The cost grows
+    /// without bound towards the end, so any number of writers settle at the disks' speed.
+    #[inline(never)]
+    fn throttle(&self, blocks: u64) {
+        let ((start, stop), free) = (self.throttle_zone(), self.store.space().pm_free_estimate());
+        if free >= start || !self.store.space().has_open_disks() {
+            return;
+        }
+        let cost = self.movers.block_cost.load(Relaxed).saturating_mul(blocks);
+        let delay = cost.saturating_mul(start - free) / free.saturating_sub(stop).max(1);
+        let delay = delay.min(WAIT.as_nanos() as u64);
+        if self.movers.debt.fetch_add(delay, Relaxed) + delay >= MIN_DELAY.as_nanos() as u64 {
+            let debt = Duration::from_nanos(self.movers.debt.swap(0, Relaxed));
+            // The write is done; a signal only ends the delay.
+            let _ = self.wait_for_movers(debt.min(WAIT));
+        }
+    }
+
+    /// Waits briefly for the movers. Returns false if they have nothing that they can do.
+    pub(super) fn await_movers(&self) -> Result<bool> {
+        self.wait_for_movers(WAIT)
+    }
+
+    fn wait_for_movers(&self, limit: Duration) -> Result<bool> {
+        self.store.stats().add(Counter::WriterWaits, 1);
+        self.store
+            .host()
+            .wait_for_movers(limit, || self.background_step())
+    }
+
+    /// Waits for PM after finding it full `failures` times, or gives up.
+    pub(super) fn await_room(&self, failures: u32) -> Result {
+        // Even idle movers may have freed space since the first failure.
+        if failures <= MAX_WAITS && (self.await_movers()? || failures == 1) {
+            return Ok(());
+        }
+        Err(Error::NoSpace)
+    }
+
+    /// Runs `work`, and again for as long as it finds PM full and the movers can help.
+    #[inline]
+    pub(crate) fn with_room<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut failures = 0;
+        loop {
+            match work() {
+                Err(Error::PmFull) => failures += 1,
+                outcome => {
+                    self.pace(0);
+                    return outcome;
+                }
+            }
+            self.await_room(failures)?;
+        }
+    }
+}

@@ -1,0 +1,226 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Steering a write, and what happens when its tier is full.
+
+use super::{predict::Plan, Hosted, Tiering};
+use crate::{
+    format::{Time, BLOCK_SIZE},
+    fs::{
+        file::{blocks_of, FileOp},
+        Inode,
+    },
+    seam::{Event, Host, Placement, Source},
+    Counter, Error, Result, Tunable,
+};
+use core::ops::Range;
+
+/// How many of the movers' steps a write waits for before it goes to a disk.
+const PM_WAITS: u32 = 3;
+
+/// How many it waits for before it does without the journal.
+const JOURNAL_WAITS: u32 = 100;
+
+/// A write in progress. [`crate::Volume::write`] takes it one step on.
+#[derive(Clone, Debug)]
+pub struct Write {
+    /// Whether the program asked for it to be durable at return. The host still calls
+    /// [`crate::Volume::sync`] afterwards.
+    pub sync: bool,
+    /// Whether it should leave nothing in the page cache.
+    pub direct: bool,
+    /// Where the next byte goes, or nothing for the end of the file.
+    offset: Option<u64>,
+    remaining: u64,
+    time: Time,
+    /// Made at the first step, for the whole write.
+    plan: Option<Plan>,
+}
+
+impl Write {
+    /// A write of `len` bytes at `offset`, or at the end of the file, that sets the mtime to `time`.
+    #[inline]
+    pub fn new(offset: Option<u64>, len: u64, time: Time) -> Self {
+        Self {
+            sync: false,
+            direct: false,
+            offset,
+            remaining: len,
+            time,
+            plan: None,
+        }
+    }
+
+    /// The bytes still to write.
+    #[inline]
+    pub fn remaining(&self) -> u64 {
+        self.remaining
+    }
+
+    /// Gives up all but the next `len` bytes, when no more of the buffer can be read.
+    pub fn shorten(&mut self, len: u64) {
+        self.remaining = self.remaining.min(len);
+    }
+}
+
+/// What has stood in the way of a step so far.
+#[derive(Default)]
+struct Obstacles {
+    /// It would overtake cached data, so it must lock the whole file and settle that first.
+    overtakes: bool,
+    /// How often it has found PM or the journal full.
+    pm_full: u32,
+    journal_full: u32,
+    disks_full: bool,
+}
+
+/// How one try at a step ended.
+enum Attempt {
+    /// It wrote these bytes of the file.
+    Done(Range<u64>, Placement),
+    /// It must lock more.
+    Overtakes,
+    /// Its destination refused it.
+    Refused { error: Error, by_disk: bool },
+}
+
+impl<P: Hosted> Tiering<P> {
+    /// See [`crate::Volume::write`].
+    #[inline]
+    pub(crate) fn write(
+        &self,
+        inode: &Inode<P>,
+        write: &mut Write,
+        source: &mut impl Source<P>,
+    ) -> Result<Range<u64>> {
+        inode.file()?;
+        if write.remaining == 0 {
+            return Ok(0..0);
+        }
+        let mut obstacles = Obstacles::default();
+        let (written, placement) = loop {
+            match self.on_file(inode, |op| self.attempt(op, write, &obstacles, source))? {
+                Attempt::Done(written, placement) => break (written, placement),
+                Attempt::Overtakes => obstacles.overtakes = true,
+                Attempt::Refused { error, by_disk } => {
+                    self.get_round(error, by_disk, &mut obstacles)?
+                }
+            }
+        };
+        let len = written.end - written.start;
+        write.remaining -= len;
+        write.offset = write.offset.map(|_| written.end);
+        self.after_write(inode, &written, placement);
+        Ok(written)
+    }
+
+    /// Tries a step. It consumes `source` only if the step is not to be tried again.
+    #[inline]
+    fn attempt(
+        &self,
+        op: &FileOp<'_, P>,
+        write: &mut Write,
+        obstacles: &Obstacles,
+        source: &mut impl Source<P>,
+    ) -> Result<Attempt> {
+        let (len, sync) = (write.remaining, write.sync);
+        let mut step = op.lock_step(write.offset, len, write.time, obstacles.overtakes)?;
+        self.store.check_writable()?;
+        let make_plan = || self.predictor().plan_write(op, step.bytes.start, len, sync);
+        let plan = *write.plan.get_or_insert_with(make_plan);
+        step.counter = plan.counter;
+
+        let to_disk = match plan.disk_tier {
+            _ if obstacles.disks_full => None,
+            None if obstacles.pm_full > PM_WAITS => Some(1),
+            tier => tier,
+        };
+        let done = if let Some(tier) = to_disk {
+            let written = step.write_cached(tier, write.direct, source);
+            written.map(|bytes| Attempt::Done(bytes, Placement::Disk))
+        } else {
+            if step.would_overtake() {
+                if !obstacles.overtakes {
+                    return Ok(Attempt::Overtakes);
+                }
+                step.settle()?;
+            }
+            let to_journal =
+                || obstacles.journal_full < JOURNAL_WAITS && self.suits_journal(op, &step.bytes);
+            let placed = step.write_pm(to_journal, source);
+            placed.map(|placement| Attempt::Done(step.bytes.clone(), placement))
+        };
+
+        let by_disk = to_disk.is_some();
+        if done.is_ok() && by_disk != plan.disk_tier.is_some() {
+            self.store.stats().add(Counter::PlacedOverflow, 1);
+        }
+        Ok(done.unwrap_or_else(|error| Attempt::Refused { error, by_disk }))
+    }
+
+    /// Whether `bytes` are a small overwrite of nothing but disk data, which is not hot.
+    fn suits_journal(&self, op: &FileOp<'_, P>, bytes: &Range<u64>) -> bool {
+        let (journal, tunables, file) = (self.store.journal(), self.store.tunables(), op.file());
+        let blocks = blocks_of(bytes);
+        tunables.is_on(Tunable::Journal)
+            && bytes.end - bytes.start <= tunables.get(Tunable::JournalMaxWrite)
+            && blocks.end - blocks.start <= journal.capacity() / 4
+            && bytes.end <= file.size()
+            && op.inode().pin() != Some(0)
+            && file.is_on_disk(blocks.clone())
+            && !file
+                .journalled(blocks)
+                .any(|it| journal.is_rewritten_often(it.extent.addr))
+    }
+
+    /// Prepares another try after `error`, if one could succeed.
+    #[cold]
+    fn get_round(&self, error: Error, by_disk: bool, obstacles: &mut Obstacles) -> Result {
+        match error {
+            Error::NoSpace if by_disk => {
+                obstacles.disks_full = true;
+                obstacles.pm_full = 0;
+            }
+            Error::Busy => {
+                obstacles.journal_full += 1;
+                if !self.await_journal()? {
+                    obstacles.journal_full = JOURNAL_WAITS;
+                }
+            }
+            Error::PmFull => {
+                let last_resort = by_disk || obstacles.disks_full;
+                obstacles.pm_full += 1;
+                if last_resort {
+                    self.await_room(obstacles.pm_full)?;
+                } else if !self.await_movers()? {
+                    obstacles.pm_full = PM_WAITS + 1;
+                }
+            }
+            _ => return Err(error),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn after_write(&self, inode: &Inode<P>, written: &Range<u64>, placement: Placement) {
+        let (host, len) = (self.store.host(), written.end - written.start);
+        let counter = match placement {
+            Placement::Pm => Counter::WritePmBytes,
+            Placement::Journal => Counter::WriteJournalBytes,
+            Placement::Disk => Counter::WriteDiskBytes,
+        };
+        self.store.stats().add(counter, len);
+        host.trace(Event::Placed {
+            ino: inode.ino(),
+            offset: written.start,
+            len,
+            placement,
+        });
+        self.review_log(inode);
+        if placement == Placement::Journal && self.store.journal().is_filling() {
+            host.wake_movers();
+        }
+        if placement != Placement::Disk {
+            self.pace(blocks_of(written).end - written.start.div_ceil(BLOCK_SIZE));
+        }
+    }
+}

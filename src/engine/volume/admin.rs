@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calls that watch a volume, move its data, and change its disks and its name.
+//!
+//! The caller makes one change to the disks or the name at a time.
+
+use super::Volume;
+use crate::{
+    format::{Device, Ino, Member, Run, Tier},
+    fs::Inode,
+    store::{DeviceUsage, JournalUsage, Usage},
+    tiering::{Hosted, MoverState},
+    Counter, Result, Tunables,
+};
+use core::ops::Range;
+
+impl<P: Hosted> Volume<P> {
+    /// Its parameters.
+    pub fn tunables(&self) -> &Tunables {
+        self.store().tunables()
+    }
+
+    /// The value of a counter.
+    pub fn counter(&self, counter: Counter) -> u64 {
+        self.store().stats().get(counter)
+    }
+
+    /// How full the volume is.
+    pub fn usage(&self) -> Usage {
+        self.store().usage()
+    }
+
+    /// How full each device is, PM first.
+    pub fn device_usage(&self) -> impl Iterator<Item = DeviceUsage> + '_ {
+        self.store().device_usage()
+    }
+
+    /// How full and how worn the journal is.
+    pub fn journal_usage(&self) -> JournalUsage {
+        self.store().journal().usage()
+    }
+
+    /// Whether the volume has a device on `tier`.
+    pub fn has_tier(&self, tier: Tier) -> bool {
+        self.store().space().has_tier(tier)
+    }
+
+    /// The utilization of PM, in percent, above which data is demoted now.
+    pub fn utilization_threshold(&self) -> u64 {
+        self.tiering.levels().utilization_threshold()
+    }
+
+    /// What the movers did last, or why they could not.
+    pub fn mover_state(&self) -> MoverState {
+        self.tiering.mover_state()
+    }
+
+    /// Does a bounded piece of background work, and says whether that got anywhere.
+    ///
+    /// Any number of threads may call it at once, but none while the volume is frozen.
+    pub fn background_step(&self) -> bool {
+        self.tiering.background_step()
+    }
+
+    /// Writes everything in the journal home. Nothing may be writing to files, and no mover may be
+    /// running.
+    pub fn checkpoint_journal(&self) -> Result {
+        self.tiering.checkpoint_journal()
+    }
+
+    /// Moves some of a file's data from `block` on to `tier`. Returns the block at which to go on,
+    /// or nothing once all has been there. Data that is written meanwhile goes where it would.
+    pub fn migrate(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {
+        self.tiering.migrate(inode, block, tier)
+    }
+
+    /// Moves some of what the inodes from `ino` on have on `device` elsewhere. Returns the inode at
+    /// which to go on, or nothing after the last. Blocks in use may need another pass.
+    pub fn evacuate(&self, device: Device, ino: Ino) -> Result<Option<Ino>> {
+        self.tiering.evacuate(device, ino)
+    }
+
+    /// Hands `discard` the free runs within `blocks` of `device` that have at least `shortest`
+    /// blocks. Each is kept from being allocated meanwhile.
+    pub fn trim(
+        &self,
+        device: Device,
+        blocks: Range<u64>,
+        shortest: u64,
+        discard: impl FnMut(Run) -> Result,
+    ) -> Result {
+        self.store().trim(device, blocks, shortest, discard)
+    }
+
+    /// Renames the volume.
+    pub fn set_label(&self, label: &[u8]) -> Result {
+        self.store().set_label(label)
+    }
+
+    /// The device that the next disk should become, if the table has room.
+    pub fn vacant_device(&self) -> Option<Device> {
+        self.store().vacant_device()
+    }
+
+    /// Adds an empty disk, which [`crate::seam::Disks`] already reaches as the vacant `device`.
+    pub fn add_disk(&self, device: Device, member: Member) -> Result {
+        self.store().add_disk(device, member)?;
+        self.tiering.relist_all();
+        Ok(())
+    }
+
+    /// Says whether a disk is being emptied. While it is, it takes no new data.
+    pub fn set_evacuating(&self, device: Device, evacuating: bool) -> Result {
+        self.store().set_evacuating(device, evacuating)
+    }
+
+    /// Puts no more data on a disk that has failed, until the next mount.
+    pub fn close_disk(&self, device: Device) {
+        self.store().close_disk(device);
+    }
+
+    /// Removes a disk that holds nothing. One that does is busy.
+    pub fn remove_disk(&self, device: Device) -> Result {
+        self.store().remove_disk(device)
+    }
+}

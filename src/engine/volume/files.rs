@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calls on a regular file's data.
+
+use super::Volume;
+use crate::{
+    format::Time,
+    fs::{file::FileOp, Fault, FileExtent, Inode, Mapping, Seek},
+    seam::{Sink, Source},
+    tiering::{Hosted, Prediction, Write},
+    Result,
+};
+use core::ops::Range;
+
+impl<P: Hosted> Volume<P> {
+    /// Reads up to `len` bytes, and returns how many. It stops only at the end of the file or after
+    /// [`crate::MAX_ATOMIC_WRITE`] bytes, and sees each write wholly or not at all.
+    ///
+    /// If `direct`, disk data bypasses the cache. On failure `sink` may hold some of the bytes.
+    #[inline]
+    pub fn read(
+        &self,
+        inode: &Inode<P>,
+        offset: u64,
+        len: u64,
+        direct: bool,
+        sink: &mut impl Sink<P>,
+    ) -> Result<u64> {
+        self.tiering.read(inode, offset, len, direct, sink)
+    }
+
+    /// Writes the next bytes of `write` from `source`, and returns where in the file they went.
+    ///
+    /// After any call, the caller puts `source` back at the first byte not yet written.
+    #[inline]
+    pub fn write(
+        &self,
+        inode: &Inode<P>,
+        write: &mut Write,
+        source: &mut impl Source<P>,
+    ) -> Result<Range<u64>> {
+        self.tiering.write(inode, write, source)
+    }
+
+    /// Has `install` map a fault's blocks while they are locked, and returns what it does.
+    ///
+    /// A fault beyond the end of the file gives [`crate::Error::PastEnd`].
+    pub fn fault<T>(
+        &self,
+        inode: &Inode<P>,
+        fault: Fault,
+        install: impl FnMut(Mapping<'_>) -> T,
+    ) -> Result<T> {
+        self.tiering.fault(inode, fault, install)
+    }
+
+    /// Runs `work` while `bytes` of the file stay where they are, as starting readahead needs.
+    pub fn with_range_held<T>(
+        &self,
+        inode: &Inode<P>,
+        bytes: Range<u64>,
+        work: impl FnOnce() -> T,
+    ) -> Result<T> {
+        FileOp::new(self.store(), inode)?.with_range_held(bytes, work)
+    }
+
+    /// Gives the holes in `bytes` blocks that read as zeros: on a disk, unless the file is pinned
+    /// to PM or no disk has room. If `extend`, the file grows to include `bytes`.
+    ///
+    /// If it fails, some of the holes may have blocks.
+    pub fn preallocate(
+        &self,
+        inode: &Inode<P>,
+        bytes: Range<u64>,
+        extend: bool,
+        time: Time,
+    ) -> Result {
+        let mut blocks = FileOp::new(self.store(), inode)?.check_preallocation(&bytes)?;
+        let size = if extend { bytes.end } else { 0 };
+        loop {
+            blocks.start = self.change_file(inode, |op| op.preallocate(&blocks, size, time))?;
+            if blocks.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Makes `bytes` a hole, keeping the size. Works on a full volume, unless it has to zero part
+    /// of a block on a disk.
+    pub fn punch_hole(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
+        self.change_file(inode, |op| op.punch_hole(bytes.clone(), time))
+    }
+
+    /// Removes `bytes`, which are whole blocks before the last, and closes the gap.
+    pub fn collapse_range(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
+        self.change_file(inode, |op| op.shift(bytes.end, bytes.start, time))
+    }
+
+    /// Makes `bytes`, which are whole blocks, a new hole before what lay from their start on.
+    pub fn insert_range(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
+        self.change_file(inode, |op| op.shift(bytes.start, bytes.end, time))
+    }
+
+    /// The first extent at or after `block`, cut to start no earlier.
+    pub fn next_extent(&self, inode: &Inode<P>, block: u64) -> Result<Option<FileExtent>> {
+        FileOp::new(self.store(), inode)?.next_extent(block)
+    }
+
+    /// The first byte at or after `offset` that is data, or in a hole. The end counts as a hole.
+    pub fn seek(&self, inode: &Inode<P>, offset: u64, seek: Seek) -> Result<u64> {
+        FileOp::new(self.store(), inode)?.seek(offset, seek)
+    }
+
+    /// What the predictors think of the file.
+    pub fn prediction(&self, inode: &Inode<P>) -> Result<Prediction> {
+        self.tiering.predictor().prediction(inode)
+    }
+
+    fn change_file<T>(
+        &self,
+        inode: &Inode<P>,
+        change: impl Fn(&FileOp<'_, P>) -> Result<T>,
+    ) -> Result<T> {
+        let done = self
+            .tiering
+            .with_room(|| self.tiering.on_file(inode, &change))?;
+        self.tiering.review_log(inode);
+        Ok(done)
+    }
+}
