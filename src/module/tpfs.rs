@@ -2,34 +2,36 @@
 
 //! TPFS, a file system tiered across persistent memory and disks.
 //!
-//! The file system itself is the `tpfs_engine` crate. Here, [`vfs`] translates the kernel's calls
-//! for it, [`platform`] gives it devices, memory and threads, and [`linux`] makes both safe to write.
+//! The file system itself is the `tpfs_engine` crate, and the `linux` crate makes the kernel safe
+//! to use. Here, [`vfs`] translates the kernel's calls for the engine, and [`platform`] gives the
+//! engine devices, memory and threads. `vfs` uses `platform`, and never the reverse.
 
-mod linux;
+mod errno;
 mod platform;
+#[forbid(unsafe_code)]
 mod vfs;
 
 use kernel::prelude::*;
+use linux::fs::{Registration, Type};
 
 module! {
-    type: Tpfs,
+    type: TpfsModule,
     name: "tpfs",
     description: "Tiered file system for persistent memory and disks",
     license: "GPL",
+    alias: ["fs-tpfs"],
 }
 
-/// The fields are dropped in this order.
-struct Tpfs {
-    _registration: linux::registration::Registration,
-    _sysfs: vfs::SysfsRoot,
+static TYPE: Type = Type::new();
+
+struct TpfsModule {
+    _registration: Registration,
 }
 
-impl kernel::Module for Tpfs {
-    fn init(_module: &'static ThisModule) -> Result<Self> {
-        let _sysfs = vfs::SysfsRoot::new()?;
+impl kernel::Module for TpfsModule {
+    fn init(module: &'static ThisModule) -> Result<Self> {
         Ok(Self {
-            _registration: linux::registration::Registration::new()?,
-            _sysfs,
+            _registration: Registration::new::<platform::Tpfs>(&TYPE, module)?,
         })
     }
 }

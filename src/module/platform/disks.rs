@@ -2,19 +2,21 @@
 
 //! A volume's disks, which can come and go while it is mounted.
 
-use super::Kernel;
-use crate::linux::{
-    bio::{BufferIo, Purpose},
-    block::OpenDevice,
-    errno::{self, EIO},
-    memory::Vec,
-    pmem::Pmem,
-    sync::Mutex,
+use super::{Kernel, KernelPm};
+use crate::errno::{self, for_engine, EIO};
+use kernel::{
+    new_mutex,
+    prelude::{InPlaceInit as _, KBox, Pin, GFP_KERNEL},
+    sync::{Arc, Mutex},
 };
-use kernel::{alloc::flags::GFP_KERNEL, sync::Arc};
+use linux::{
+    bio::{IoPool, PmTransfer},
+    block::OpenDevice,
+};
+use pin_init::pin_init_array_from_fn;
 use tpfs_engine::{
     format::{Addr, Device, MAX_DEVICES},
-    seam::{Disks, Lock, LockClass, Transfer, Vector},
+    seam::{Disks, Transfer},
     Error, Result,
 };
 
@@ -26,22 +28,31 @@ enum Slot {
     Present(Arc<OpenDevice>),
 }
 
-pub(crate) struct DiskTable(Vec<Mutex<Slot>>);
+pub(crate) struct DiskTable {
+    slots: Pin<KBox<[Mutex<Slot>; MAX_DEVICES]>>,
+    pool: Pin<KBox<IoPool>>,
+}
 
 impl DiskTable {
-    pub(crate) fn new() -> Result<Self> {
-        Vector::try_from_fn(MAX_DEVICES, |_| {
-            Lock::new(Slot::Vacant, LockClass::Innermost)
+    pub(crate) fn new() -> errno::Result<Self> {
+        let slots = pin_init_array_from_fn(|_| new_mutex!(Slot::Vacant, "tpfs disk slot"));
+        Ok(Self {
+            slots: KBox::pin_init(slots, GFP_KERNEL)?,
+            pool: KBox::pin_init(IoPool::new(), GFP_KERNEL)?,
         })
-        .map(Self)
+    }
+
+    /// The memory for I/O on these disks.
+    pub(crate) fn pool(&self) -> &IoPool {
+        &self.pool
     }
 
     fn slot(&self, device: Device) -> Slot {
-        self.0[device.index()].lock().clone()
+        self.slots[device.index()].lock().clone()
     }
 
     fn replace(&self, device: Device, slot: Slot) {
-        let old = core::mem::replace(&mut *self.0[device.index()].lock(), slot);
+        let old = core::mem::replace(&mut *self.slots[device.index()].lock(), slot);
         // Closing a device sleeps on other locks, so it waits until ours is released.
         drop(old);
     }
@@ -54,9 +65,8 @@ impl DiskTable {
         }
     }
 
-    pub(crate) fn attach(&self, device: Device, disk: OpenDevice) -> errno::Result {
-        self.replace(device, Slot::Present(Arc::new(disk, GFP_KERNEL)?));
-        Ok(())
+    pub(crate) fn attach(&self, device: Device, disk: Arc<OpenDevice>) {
+        self.replace(device, Slot::Present(disk));
     }
 
     pub(crate) fn detach(&self, device: Device) {
@@ -76,36 +86,30 @@ impl DiskTable {
 impl Disks<Kernel> for DiskTable {
     fn read(&self, from: Addr, buffer: &mut [u8]) -> Result {
         let disk = self.get(from.device())?;
-        Ok(BufferIo::run(Purpose::Read, |io| {
-            io.read(&disk, from.block(), buffer);
-            Ok(())
-        })?)
+        self.pool
+            .read(&disk, from.block(), buffer)
+            .map_err(for_engine)
     }
 
     fn write(&self, to: Addr, buffer: &[u8]) -> Result {
         let disk = self.get(to.device())?;
-        Ok(BufferIo::run(Purpose::Write, |io| {
-            io.write(&disk, to.block(), buffer);
-            Ok(())
-        })?)
+        self.pool
+            .write(&disk, to.block(), buffer)
+            .map_err(for_engine)
     }
 
-    fn write_from_pm(&self, pm: &Pmem, transfers: &[Transfer]) -> Result {
-        Ok(BufferIo::run(Purpose::Migration, |io| {
-            // The blocks are allocated, so their disk cannot be removed before the I/O ends.
-            for same_disk in transfers.chunk_by(|a, b| a.to.device() == b.to.device()) {
-                let disk = self.get(same_disk[0].to.device())?;
-                for transfer in same_disk {
-                    pm.add_to(
-                        io,
-                        (transfer.from, transfer.blocks),
-                        &disk,
-                        transfer.to.block(),
-                    )?;
-                }
-            }
-            Ok(())
-        })?)
+    fn write_from_pm(&self, pm: &KernelPm, transfers: &[Transfer]) -> Result {
+        let transfers = transfers.iter().map(|transfer| {
+            Ok(PmTransfer {
+                from: transfer.from,
+                blocks: transfer.blocks,
+                device: self.get(transfer.to.device())?,
+                to: transfer.to.block(),
+            })
+        });
+        self.pool
+            .write_from_pm(&pm.0, transfers)
+            .map_err(for_engine)
     }
 
     fn flush(&self, device: Device) -> Result {
@@ -113,7 +117,7 @@ impl Disks<Kernel> for DiskTable {
             // A disk that was removed held nothing.
             Slot::Vacant => Ok(()),
             Slot::Missing(_) => Err(Error::Io),
-            Slot::Present(disk) => Ok(disk.flush()?),
+            Slot::Present(disk) => disk.flush().map_err(for_engine),
         }
     }
 }

@@ -1,15 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The inode cache, clock and log that the kernel gives a volume.
+//! The threads, clock and log that the kernel gives a volume.
 
-use super::{movers::Movers};
-use crate::{
-    linux::{memory, super_block::SuperBlock, system, text::Escaped, thread},
-};
+use super::{movers::Movers, trace, SuperBlock, Tpfs};
 use core::{
     fmt,
     sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed},
     time::Duration,
+};
+use linux::{
+    block::DeviceNumber,
+    fs::{New, WeakSuperBlock},
+    memory, system,
+    text::{Escaped, Text},
+    thread, time,
 };
 use tpfs_engine::{
     format::{Time, SECOND},
@@ -22,16 +26,21 @@ const REPORTS_PER_PERIOD: u32 = 20;
 const REPORT_PERIOD: Time = 5 * SECOND;
 
 pub(crate) struct KernelHost {
-    pub(crate) sb: &'static SuperBlock,
+    pub(crate) sb: WeakSuperBlock<Tpfs>,
+    /// The PM device, and its name. Recovery needs them before the superblock can be held.
+    pub(crate) device: DeviceNumber,
+    name: Text<32>,
     pub(crate) movers: Movers,
     report_period: AtomicI64,
     reports: AtomicU32,
 }
 
 impl KernelHost {
-    pub(crate) fn new(sb: &'static SuperBlock) -> Result<Self> {
+    pub(crate) fn new(sb: &SuperBlock<New>) -> Result<Self> {
         Ok(Self {
-            sb,
+            sb: sb.weak(),
+            device: sb.device().number(),
+            name: Text::new(format_args!("{}", Escaped::from(sb.name()))),
             movers: Movers::new()?,
             report_period: AtomicI64::new(0),
             reports: AtomicU32::new(0),
@@ -42,7 +51,7 @@ impl KernelHost {
 impl Host for KernelHost {
     #[inline]
     fn now(&self) -> Time {
-        system::now()
+        time::now()
     }
 
     fn random(&self) -> u64 {
@@ -54,7 +63,7 @@ impl Host for KernelHost {
     }
 
     fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {
-        thread::in_parallel(count, work);
+        thread::in_parallel("tpfs-scan", count, work);
     }
 
     #[inline]
@@ -74,20 +83,20 @@ impl Host for KernelHost {
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {
-        let period = system::now() / REPORT_PERIOD;
+        let period = time::now() / REPORT_PERIOD;
         if self.report_period.swap(period, Relaxed) != period {
             self.reports.store(0, Relaxed);
         }
         if self.reports.fetch_add(1, Relaxed) < REPORTS_PER_PERIOD {
             kernel::pr_err!(
                 "{}\n",
-                format_args!("{}: {message}", Escaped::from(self.sb.name()))
+                format_args!("{}: {message}", Escaped(self.name.as_bytes()))
             );
         }
     }
 
     #[inline]
     fn trace(&self, event: Event) {
-        self.sb.trace(event);
+        trace::raise(self.device, event);
     }
 }

@@ -9,66 +9,58 @@ mod host;
 mod mount;
 mod movers;
 mod page_io;
+mod pm;
+mod runtime;
+mod trace;
 
 pub(crate) use buffers::{ReadBuffer, WriteBuffer};
-pub(crate) use cache::FileCache;
+pub(crate) use cache::{mirror_size, FileCache};
 pub(crate) use disks::DiskTable;
 pub(crate) use host::KernelHost;
-pub(crate) use mount::Mount;
+pub(crate) use mount::{Flags, Mount};
 pub(crate) use movers::MoverThreads;
+pub(crate) use pm::KernelPm;
+pub(crate) use runtime::Vec;
 
-use crate::linux::{memory, pmem::Pmem, sync, system};
-use core::sync::atomic::AtomicU32;
-use tpfs_engine::{format::Checksum, seam::{Platform, Runtime}, Result};
+use crate::errno::Errno;
+use kernel::ffi::CStr;
+use linux::fs::{Backlink, FileSystem};
+use tpfs_engine::{format, seam::Platform};
+
+const _: () = assert!(format::BLOCK_SIZE == linux::BLOCK_SIZE);
+const _: () = assert!(format::HUGE_BLOCKS == linux::fs::HUGE_BLOCKS);
 
 /// The platform that the module gives the engine.
 pub(crate) struct Kernel;
+
+impl Platform for Kernel {
+    type Pm = KernelPm;
+    type Disks = DiskTable;
+    type Host = KernelHost;
+    type Cache = FileCache;
+}
 
 pub(crate) type Volume = tpfs_engine::Volume<Kernel>;
 
 /// The engine's part of an inode.
 pub(crate) type Body = tpfs_engine::Inode<Kernel>;
 
-impl Platform for Kernel {
-    type Pm = Pmem;
-    type Disks = DiskTable;
-    type Host = KernelHost;
-    type Cache = FileCache;
-}
+/// The file system that the module gives the kernel.
+pub(crate) struct Tpfs;
 
-impl Checksum for Kernel {
-    #[inline]
-    fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-        system::crc32c(crc, bytes)
-    }
+impl FileSystem for Tpfs {
+    const NAME: &'static CStr = c"tpfs";
 
-}
+    type Error = Errno;
+    type Data = Mount;
+    type InodeData = Body;
 
-impl Runtime for Kernel {
-    type Vec<T> = memory::Vec<T>;
-    type Mutex<T> = sync::Mutex<T>;
-    type Once<T> = memory::Once<T>;
-
-    #[inline]
-    fn cpus() -> usize {
-        system::possible_cpus() as usize
-    }
-
-    #[inline]
-    fn cpu() -> usize {
-        system::cpu() as usize
-    }
-
-    fn wait(word: &AtomicU32, value: u32) -> Result {
-        sync::wait_while(word, value);
-Ok(())
-    }
-
-    fn wake(word: &AtomicU32) {
-        sync::wake(word);
-    }
-
-    fn relax() {
-        system::relax();
+    fn backlink(body: &Body) -> Option<&Backlink<Self>> {
+        Some(&body.cache().owner)
     }
 }
+
+pub(crate) type File = linux::fs::File<Tpfs>;
+pub(crate) type Inode = linux::fs::Inode<Tpfs>;
+pub(crate) type InodeRef<'a> = linux::fs::InodeRef<'a, Tpfs>;
+pub(crate) type SuperBlock<S = linux::fs::Mounted> = linux::fs::SuperBlock<Tpfs, S>;

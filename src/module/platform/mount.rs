@@ -3,24 +3,36 @@
 //! What a superblock holds of ours.
 
 use super::{MoverThreads, Volume};
-use crate::{
-    linux::{
-        errno::{Result, EIO},
-        sync::{Gate, Mutex},
-        sysfs::Directory,
-    },
-    vfs::Flags,
-};
+use crate::errno::{Result, EIO};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use kernel::alloc::KBox;
+use kernel::{
+    new_mutex,
+    prelude::{pin_data, try_pin_init, Error, PinInit},
+    sync::Mutex,
+};
+use linux::{memory::Box, sync::Gate, sysfs::Directory};
+
+/// The options that are fixed for the life of a mount.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Flags {
+    /// Changes nothing, since PM is always mapped directly, but is shown if given.
+    pub(crate) dax: bool,
+    /// Never write, not even after a remount.
+    pub(crate) norecovery: bool,
+    /// Do without disks that are missing.
+    pub(crate) degraded: bool,
+}
 
 /// A mounted volume.
+#[pin_data]
 pub(crate) struct Mount {
-    /// First, so that they are gone before the volume is.
+    /// It is taken before any of the engine's locks.
+    #[pin]
     pub(crate) services: Mutex<Services>,
-    pub(crate) volume: KBox<Volume>,
+    pub(crate) volume: Box<Volume>,
     /// Shut while the volume is frozen or read-only. Movers and read faults, which nothing in the
     /// VFS holds back, change the volume only from inside.
+    #[pin]
     pub(crate) gate: Gate,
     pub(crate) flags: Flags,
     shut_down: AtomicBool,
@@ -34,11 +46,11 @@ pub(crate) struct Services {
 }
 
 impl Mount {
-    pub(crate) fn new(volume: KBox<Volume>, flags: Flags) -> Result<Self> {
-        Ok(Self {
-            services: Mutex::outermost(Services::default()),
+    pub(crate) fn new(volume: Box<Volume>, flags: Flags) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            services <- new_mutex!(Services::default(), "tpfs admin"),
             volume,
-            gate: Gate::new()?,
+            gate <- Gate::new(),
             flags,
             shut_down: AtomicBool::new(false),
         })

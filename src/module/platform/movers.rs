@@ -6,22 +6,21 @@
 //! thread back to sleep, so as many run as there is work for. The scheduler places them: bound to a
 //! CPU, a mover could only take it from the writer that woke it.
 
-use super::Mount;
-use crate::linux::{
-    errno::Result,
-    memory::Vec,
-    super_block::SuperBlock,
-    sync::{wait_while_for, wake, Sleep},
-    system,
-    text::Escaped,
-    thread::{current_id, Thread},
-};
+use super::{Mount, SuperBlock, Tpfs, Vec};
+use crate::errno::Result;
 use core::{
     sync::atomic::{
         AtomicU32, AtomicUsize,
         Ordering::{Relaxed, SeqCst},
     },
     time::Duration,
+};
+use linux::{
+    fs::WeakSuperBlock,
+    sync::{wait_while_for, wake, Sleep},
+    system,
+    text::Escaped,
+    thread::{current_id, Thread},
 };
 use tpfs_engine::seam::Vector;
 
@@ -164,38 +163,28 @@ impl Movers {
     }
 }
 
-struct Job {
-    sb: &'static SuperBlock,
-    index: usize,
-}
-
-impl crate::linux::thread::Work for Job {
-    fn run(&self) {
-        if let Ok(mount) = self.sb.mount() {
-            mount.volume.host().movers.run(mount, self.index);
-        }
-    }
-}
-
 /// The running threads. Dropping this ends them.
 pub(crate) struct MoverThreads {
-    sb: &'static SuperBlock,
-    threads: Vec<Thread<Job>>,
+    sb: WeakSuperBlock<Tpfs>,
+    threads: Vec<Thread>,
 }
 
 impl MoverThreads {
-    pub(crate) fn start(mount: &Mount) -> Result<Self> {
-        let host = mount.volume.host();
+    pub(crate) fn start(sb: &SuperBlock) -> Result<Self> {
+        let seats = &sb.data().volume.host().movers.seats;
         let mut started = Self {
-            sb: host.sb,
+            sb: sb.weak(),
             threads: Vec::default(),
         };
-        started.threads.try_reserve(host.movers.seats.len())?;
-        for (index, seat) in host.movers.seats.iter().enumerate() {
+        started.threads.try_reserve(seats.len())?;
+        for (index, seat) in seats.iter().enumerate() {
             seat.state.store(ASLEEP, SeqCst);
-            let (name, job) = (Escaped::from(host.sb.name()), Job { sb: host.sb, index });
-            // SAFETY: The mount keeps this, and drops it before it goes itself.
-            let thread = unsafe { Thread::spawn(format_args!("tpfs-{name}/{index}"), job) }?;
+            let (name, weak) = (Escaped::from(sb.name()), sb.weak());
+            let thread = Thread::spawn(format_args!("tpfs-{name}/{index}"), move || {
+                if let Some(sb) = weak.hold() {
+                    sb.data().volume.host().movers.run(sb.data(), index);
+                }
+            })?;
             started.threads.push(thread);
         }
         Ok(started)
@@ -204,8 +193,8 @@ impl MoverThreads {
 
 impl Drop for MoverThreads {
     fn drop(&mut self) {
-        if let Ok(mount) = self.sb.mount() {
-            mount.volume.host().movers.dismiss();
+        if let Some(sb) = self.sb.hold() {
+            sb.data().volume.host().movers.dismiss();
         }
     }
 }

@@ -3,22 +3,16 @@
 //! The ioctls that change a whole volume. They need `CAP_SYS_ADMIN`.
 
 use crate::{
-    linux::{
-        bindings,
-        block::{DeviceNumber, OpenDevice},
-        errno::{Result, EBUSY, EINVAL, ENOSPC, EOPNOTSUPP, EROFS},
-        file::{File, UserArgument},
-        system,
-    },
-    platform::{Mount, Volume},
+    errno::{for_engine, Result, EBUSY, EINVAL, ENOSPC, EOPNOTSUPP, EROFS},
+    platform::{File, Mount, SuperBlock, Volume},
 };
+use linux::{block::DeviceNumber, fs::UserArgument, system, uapi};
 use tpfs_engine::{
     abi::{DiskChoice, NewDisk},
     format::{Device, Field, Member, BLOCK_SIZE, MAX_DEVICE_BLOCKS, MAX_LABEL_LEN},
-    seam::Lock,
 };
 
-const LABEL_BUFFER_LEN: usize = bindings::FSLABEL_MAX as usize;
+const LABEL_BUFFER_LEN: usize = uapi::FSLABEL_MAX as usize;
 
 /// How many passes in a row may free nothing before an evacuation gives up on blocks in use.
 const FRUITLESS_PASSES: u32 = 5;
@@ -26,7 +20,7 @@ const FRUITLESS_PASSES: u32 = 5;
 /// Makes one change at a time to a writable volume.
 fn administer<T>(file: &File, change: impl FnOnce(&Volume) -> Result<T>) -> Result<T> {
     system::check_admin()?;
-    let mount = file.inode().mount();
+    let mount = file.inode().sb().data();
     file.while_writable(|| {
         let _alone = mount.services.lock();
         change(mount.live()?)
@@ -53,7 +47,7 @@ pub(super) fn add_disk(file: &File, argument: UserArgument) -> Result {
         .ok_or(EINVAL)?;
     let tier = tier.try_into().map_err(|_| EINVAL)?;
     let sb = file.inode().sb();
-    let disks = sb.mount()?.volume.disks();
+    let disks = sb.data().volume.disks();
     // The superblock may open its own devices again, so it must look for itself.
     let is_ours = || {
         number == sb.device().number()
@@ -63,7 +57,7 @@ pub(super) fn add_disk(file: &File, argument: UserArgument) -> Result {
         return Err(EBUSY);
     }
     // Opening a device waits for a freeze of it, so it comes before our locks.
-    let disk = OpenDevice::by_number(sb, number)?;
+    let disk = sb.open_device(number)?;
     if disk.is_read_only() || !disk.has_small_sectors() {
         return Err(if disk.is_read_only() { EROFS } else { EINVAL });
     }
@@ -78,7 +72,7 @@ pub(super) fn add_disk(file: &File, argument: UserArgument) -> Result {
         } else {
             volume.vacant_device().ok_or(ENOSPC)
         }?;
-        disks.attach(device, disk)?;
+        disks.attach(device, disk);
         let added = volume.add_disk(
             device,
             Member {
@@ -95,7 +89,7 @@ pub(super) fn add_disk(file: &File, argument: UserArgument) -> Result {
 pub(super) fn evacuate_disk(file: &File, argument: UserArgument) -> Result {
     let device = disk_choice(argument)?;
     administer(file, |volume| Ok(volume.set_evacuating(device, true)?))?;
-    let volume = file.inode().mount().live()?;
+    let volume = file.inode().sb().data().live()?;
     let used = || {
         volume
             .device_usage()
@@ -140,7 +134,7 @@ pub(super) fn get_label(mount: &Mount, argument: UserArgument) -> Result {
     mount
         .volume
         .with_superblock(|superblock| superblock.header.label.put(&mut label));
-    argument.write(&label)
+    Ok(argument.write(&label)?)
 }
 
 pub(super) fn set_label(file: &File, argument: UserArgument) -> Result {
@@ -153,15 +147,13 @@ pub(super) fn set_label(file: &File, argument: UserArgument) -> Result {
     administer(file, |volume| Ok(volume.set_label(&buffer[..len])?))
 }
 
-pub(super) fn shut_down(mount: &Mount, argument: UserArgument) -> Result {
+pub(super) fn shut_down(sb: &SuperBlock, argument: UserArgument) -> Result {
     system::check_admin()?;
-    let shut_down = || mount.shut_down("on request");
+    let shut_down = || sb.data().shut_down("on request");
     match u32::from_ne_bytes(argument.read()?) {
-        bindings::FS_SHUTDOWN_FLAGS_DEFAULT => mount.volume.host().sb.frozen(shut_down),
+        uapi::FS_SHUTDOWN_FLAGS_DEFAULT => sb.frozen(shut_down),
         // There is no log to flush: whatever has committed is durable.
-        bindings::FS_SHUTDOWN_FLAGS_LOGFLUSH | bindings::FS_SHUTDOWN_FLAGS_NOLOGFLUSH => {
-            shut_down()
-        }
+        uapi::FS_SHUTDOWN_FLAGS_LOGFLUSH | uapi::FS_SHUTDOWN_FLAGS_NOLOGFLUSH => shut_down(),
         _ => return Err(EINVAL),
     }
     Ok(())
@@ -195,12 +187,13 @@ pub(super) fn trim(mount: &Mount, argument: UserArgument) -> Result {
             continue;
         };
         volume.trim(usage.device, blocks, shortest.div_ceil(BLOCK_SIZE), |run| {
-            system::check_signals()?;
-            disk.discard(run.addr.block()..run.addr.block() + run.len)?;
+            system::check_signals().map_err(for_engine)?;
+            let blocks = run.addr.block()..run.addr.block() + run.len;
+            disk.discard(blocks).map_err(for_engine)?;
             trimmed += run.len * BLOCK_SIZE;
             Ok(())
         })?;
     }
     trimmed.put(&mut request[8..]);
-    argument.write(&request)
+    Ok(argument.write(&request)?)
 }

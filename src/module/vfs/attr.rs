@@ -1,141 +1,150 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The operations that every type of inode has: attributes, times and flags.
+//! The operations that every type of inode has: attributes, times, flags and access control lists.
 
-use super::{engine, xattr};
-use crate::linux::{
-    self,
-    acl::{Acl, AclKind},
-    bindings,
-    callback::{callback, Empty},
-    dentry::{Dentry, Path},
-    errno::{Result, EOPNOTSUPP},
-    inode::Inode,
-    inode_attr::{AttrRequest, FileAttr, Idmap},
-    system::to_timespec,
+use super::{engine, file, xattr};
+use crate::{
+    errno::{Errno, Result, EACCES, ENOMEM, EOPNOTSUPP, EUCLEAN},
+    platform::{mirror_size, Inode, Tpfs},
+};
+use kernel::macros::vtable;
+use linux::{
+    fs::{Acl, AclKind, AttrRequest, Fiemap, Idmap, InodeOperations, Stat, TimeUpdate},
+    uapi,
 };
 use tpfs_engine::{
     format::{Kind, BLOCK_SIZE},
-    AttrChange, XattrChange,
-};
-
-pub(super) const OPERATIONS: bindings::inode_operations = bindings::inode_operations {
-    getattr: callback(getattr),
-    setattr: callback(setattr),
-    update_time: callback(update_time),
-    listxattr: Some(linux::xattr::list),
-    get_inode_acl: callback(xattr::get_acl),
-    set_acl: callback(xattr::set_acl),
-    ..Empty::EMPTY
-};
-
-/// Those of regular files and directories.
-pub(super) const OPERATIONS_WITH_FLAGS: bindings::inode_operations = bindings::inode_operations {
-    fileattr_get: callback(get_flags),
-    fileattr_set: callback(set_flags),
-    ..OPERATIONS
+    AttrChange, Error, XattrChange,
 };
 
 /// The flags that a new file takes from its directory.
-pub(super) const INHERITED_FLAGS: u32 =
-    bindings::FS_SYNC_FL | bindings::FS_NODUMP_FL | bindings::FS_NOATIME_FL;
+pub(super) const INHERITED_FLAGS: u32 = uapi::FS_SYNC_FL | uapi::FS_NODUMP_FL | uapi::FS_NOATIME_FL;
 
-/// The flags that `statx` shows. Its bits for them are the same.
-const STATX_FLAGS: u32 =
-    bindings::FS_IMMUTABLE_FL | bindings::FS_APPEND_FL | bindings::FS_NODUMP_FL;
+const SUPPORTED_FLAGS: u32 =
+    INHERITED_FLAGS | uapi::FS_IMMUTABLE_FL | uapi::FS_APPEND_FL | uapi::FS_DIRSYNC_FL;
 
-const SUPPORTED_FLAGS: u32 = INHERITED_FLAGS | STATX_FLAGS | bindings::FS_DIRSYNC_FL;
-
-fn getattr(
-    idmap: &Idmap,
-    path: &Path,
-    stat: &mut bindings::kstat,
-    request: u32,
-    _flags: u32,
-) -> Result {
-    let inode = path.dentry().inode()?;
-    let body = engine(inode)?.1;
-    inode.fill_stat(idmap, request, stat);
-    stat.blocks = body.blocks() * (BLOCK_SIZE / 512);
-    stat.btime = to_timespec(body.identity().birth);
-    stat.result_mask |= bindings::STATX_BTIME;
-    stat.attributes |= u64::from(body.flags() & STATX_FLAGS);
-    stat.attributes_mask |= u64::from(STATX_FLAGS);
-    if body.kind() == Kind::File {
-        stat.size = body.size() as i64;
-        if request & bindings::STATX_DIOALIGN != 0 {
+#[vtable]
+impl InodeOperations for Tpfs {
+    fn getattr(inode: &Inode, stat: &mut Stat<'_>) -> Result {
+        let body = engine(inode)?.1;
+        stat.set_blocks(body.blocks());
+        stat.set_birth(body.identity().birth);
+        stat.set_flags(body.flags());
+        if body.kind() == Kind::File {
+            stat.set_size(body.size());
             // Direct I/O works at any alignment. This is the least that programs expect to hear.
-            (stat.dio_mem_align, stat.dio_offset_align) = (512, 512);
-            stat.result_mask |= bindings::STATX_DIOALIGN;
+            stat.set_direct_io_alignment(512);
         }
+        Ok(())
     }
-    Ok(())
-}
 
-fn setattr(idmap: &Idmap, dentry: &Dentry, request: &AttrRequest) -> Result {
-    let inode = dentry.inode()?;
-    let (volume, body) = engine(inode)?;
-    request.prepare(idmap, dentry)?;
-    if request.size().is_some_and(|size| size != body.size()) {
-        request.imply_modified(inode.now());
+    fn setattr(inode: &Inode, request: &mut AttrRequest<'_, Self>) -> Result {
+        let (volume, body) = engine(inode)?;
+        if request.size().is_some_and(|size| size != body.size()) {
+            request.imply_modified();
+        }
+        let wanted = request.preview();
+
+        // The access list follows the mode, in the same commit.
+        let acl = match wanted.mode {
+            Some(mode) => Acl::for_mode(inode, mode)?,
+            None => None,
+        };
+        let encoded = acl.as_ref().map(Acl::encode).transpose()?;
+        let xattr = encoded.as_deref().map(|value| XattrChange {
+            name: AclKind::Access.xattr_name(),
+            value: Some(value),
+            must_exist: None,
+        });
+        let change = AttrChange {
+            mode: wanted.mode,
+            uid: Some(wanted.uid),
+            gid: Some(wanted.gid),
+            size: wanted.size,
+            atime: wanted.atime,
+            mtime: wanted.mtime,
+            ctime: wanted.ctime,
+            xattr,
+            ..Default::default()
+        };
+        volume.set_attr(body, &change)?;
+
+        request.apply();
+        if acl.is_some() {
+            inode.cache_acl(AclKind::Access, acl.as_ref());
+        }
+        if let Some(size) = wanted.size {
+            mirror_size(inode);
+            inode.unmap_from(size.div_ceil(BLOCK_SIZE), true);
+        }
+        Ok(())
     }
-    let mut change = request.preview(idmap, inode);
 
-    // The access list follows the mode, in the same commit.
-    let acl = change
-        .mode
-        .map_or(Ok(None), |mode| Acl::for_mode(inode, mode))?;
-    let encoded = acl.as_ref().map(Acl::encode).transpose()?;
-    let name = AclKind::Access.xattr_name();
-    change.xattr = encoded.as_deref().map(|value| XattrChange {
-        name,
-        value: Some(value),
-        must_exist: None,
-    });
-    volume.set_attr(body, &change)?;
-
-    request.apply(idmap, inode);
-    if acl.is_some() {
-        inode.cache_acl(AclKind::Access, acl.as_ref());
+    /// Reads and stores through mappings change times with no record. Writeback logs those later.
+    fn update_time(inode: &Inode, update: TimeUpdate<'_, Self>) -> Result {
+        let body = engine(inode)?.1;
+        if update.is_access() {
+            update.apply(|| body.touch_atime(inode.atime()))?;
+        } else {
+            update.apply(|| body.touch_mtime(inode.mtime()))?;
+        }
+        Ok(())
     }
-    if let Some(size) = change.size {
-        inode.mirror_size();
-        inode.mapping().unmap_from(size.div_ceil(BLOCK_SIZE), true);
+
+    fn get_acl(inode: &Inode, kind: AclKind) -> Result<Option<Acl>> {
+        let decoded = match inode.data().with_xattr(kind.xattr_name(), Acl::decode) {
+            Err(Error::NoAttribute) => return Ok(None),
+            found => found?,
+        };
+        decoded.map_err(|error| match Errno::from(error) {
+            ENOMEM => ENOMEM,
+            _ => EUCLEAN,
+        })
     }
-    Ok(())
-}
 
-/// Reads and stores through mappings change times with no record. Writeback logs those later.
-fn update_time(inode: &Inode, kind: bindings::fs_update_time, flags: u32) -> Result {
-    let body = engine(inode)?.1;
-    inode.update_time(kind, flags, || match kind {
-        bindings::fs_update_time_FS_UPD_ATIME => body.touch_atime(inode.atime()),
-        _ => body.touch_mtime(inode.mtime()),
-    })
-}
+    fn set_acl(idmap: &Idmap, inode: &Inode, kind: AclKind, acl: Option<Acl>) -> Result {
+        let (mode, acl) = match (kind, acl) {
+            (AclKind::Default, Some(_)) if inode.data().kind() != Kind::Directory => {
+                return Err(EACCES)
+            }
+            (AclKind::Access, Some(acl)) => {
+                let (mode, acl) = acl.with_mode(idmap, inode)?;
+                (Some(mode), acl)
+            }
+            (_, acl) => (None, acl),
+        };
+        let encoded = acl.as_ref().map(Acl::encode).transpose()?;
+        let change = XattrChange {
+            name: kind.xattr_name(),
+            value: encoded.as_deref(),
+            must_exist: None,
+        };
+        xattr::commit(inode, change, mode)?;
+        inode.cache_acl(kind, acl.as_ref());
+        Ok(())
+    }
 
-fn get_flags(dentry: &Dentry, attr: &FileAttr) -> Result {
-    attr.fill(dentry.inode()?.body()?.flags());
-    Ok(())
-}
+    fn get_flags(inode: &Inode) -> Result<u32> {
+        Ok(inode.data().flags())
+    }
 
-fn set_flags(_: &Idmap, dentry: &Dentry, attr: &FileAttr) -> Result {
-    let inode = dentry.inode()?;
-    let (volume, body) = engine(inode)?;
-    let flags = attr
-        .flags()
-        .filter(|flags| flags & !SUPPORTED_FLAGS == 0)
-        .ok_or(EOPNOTSUPP)?;
-    let ctime = inode.now();
-    volume.set_attr(
-        body,
-        &AttrChange {
-            ctime,
+    fn set_flags(inode: &Inode, flags: u32) -> Result {
+        let (volume, body) = engine(inode)?;
+        if flags & !SUPPORTED_FLAGS != 0 {
+            return Err(EOPNOTSUPP);
+        }
+        let change = AttrChange {
+            ctime: inode.now(),
             flags: Some(flags),
             ..Default::default()
-        },
-    )?;
-    inode.set_flags(flags);
-    inode.set_ctime(ctime);
-    Ok(())
+        };
+        volume.set_attr(body, &change)?;
+        inode.set_flags(flags);
+        inode.set_ctime(change.ctime);
+        Ok(())
+    }
+
+    fn fiemap(inode: &Inode, map: &Fiemap, start: u64, len: u64) -> Result {
+        file::fiemap(inode, map, start, len)
+    }
 }

@@ -9,17 +9,17 @@
 
 use super::engine;
 use crate::{
-    linux::{
-        errno::{Result, EFAULT, EINTR, EIO},
-        file::{File, Request},
-        iov::IovIter,
-        memory::Vec,
-        system,
-    },
-    platform::{Body, ReadBuffer, Volume, WriteBuffer},
+    errno::{Result, EFAULT, EINTR, EIO},
+    platform::{mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer},
 };
 use core::ops::Range;
+use linux::{
+    iov::{Dest, IovIter, Source},
+    system,
+};
 use tpfs_engine::{format::BLOCK_SIZE, seam::Vector, Error, Write, MAX_ATOMIC_WRITE};
+
+type Request = linux::fs::Request<Tpfs>;
 
 /// A stream's cached data starts for the disk each time that this much has gathered.
 const WRITE_BEHIND_BYTES: u64 = 8 << 20;
@@ -42,11 +42,11 @@ fn in_steps(mut step: impl FnMut() -> Result<usize>, is_done: impl Fn() -> bool)
 }
 
 /// The most of `iter` that one step can use.
-fn step_len(iter: &IovIter) -> usize {
+fn step_len<D>(iter: &IovIter<D>) -> usize {
     iter.remaining().min(MAX_ATOMIC_WRITE as usize)
 }
 
-pub(super) fn read(request: &Request, to: &IovIter) -> Result<usize> {
+pub(super) fn read(request: &Request, to: &IovIter<Dest>) -> Result<usize> {
     let file = request.file();
     let (volume, body) = engine(file.inode())?;
     if to.remaining() == 0 {
@@ -82,7 +82,7 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     /// Takes one step, or leaves `iter` as it was.
-    fn attempt(&self, iter: &IovIter) -> Result<usize, Error> {
+    fn attempt(&self, iter: &IovIter<Dest>) -> Result<usize, Error> {
         let Self {
             volume,
             body,
@@ -102,7 +102,7 @@ impl Reader<'_> {
     }
 
     #[cold]
-    fn after_fault(&self, to: &IovIter) -> Result<usize> {
+    fn after_fault(&self, to: &IovIter<Dest>) -> Result<usize> {
         let len =
             step_len(to).min(self.body.size().saturating_sub(self.request.position()) as usize);
         to.fault_in(len);
@@ -127,7 +127,7 @@ impl Reader<'_> {
     }
 }
 
-pub(super) fn write(request: &Request, from: &IovIter) -> Result<usize> {
+pub(super) fn write(request: &Request, from: &IovIter<Source>) -> Result<usize> {
     let (file, inode) = (request.file(), request.file().inode());
     let (volume, body) = engine(inode)?;
     let writer = Writer {
@@ -137,19 +137,18 @@ pub(super) fn write(request: &Request, from: &IovIter) -> Result<usize> {
     };
     // The inode's lock keeps an append that takes several steps in one piece.
     let written = if request.is_append() || inode.may_have_privileges() {
-        let locked = || {
+        file.locked(|locked| {
             let len = request.check_write(from)?;
             if len > 0 {
-                file.remove_privileges()?;
+                locked.remove_privileges()?;
             }
             writer.write_all(from, len)
-        };
-        inode.locked(locked)?
+        })?
     } else {
         writer.write_all(from, request.check_write(from)?)?
     };
     match written {
-        1.. if request.is_sync() => request.sync_written(written),
+        1.. if request.is_sync() => Ok(request.sync_written(written)?),
         _ => Ok(written),
     }
 }
@@ -161,7 +160,7 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    fn write_all(&self, from: &IovIter, len: usize) -> Result<usize> {
+    fn write_all(&self, from: &IovIter<Source>, len: usize) -> Result<usize> {
         let Self { body, request, .. } = *self;
         let inode = request.file().inode();
         let time = inode.now();
@@ -177,7 +176,7 @@ impl Writer<'_> {
                 Err(Error::Fault) => self.after_fault(&mut write, from),
                 outcome => outcome.map_err(Into::into),
             };
-            inode.mirror_size();
+            mirror_size(inode);
             let written = written?;
             if !written.is_empty() {
                 request.set_position(written.end);
@@ -193,7 +192,7 @@ impl Writer<'_> {
     }
 
     /// Takes one step, and leaves `iter` after the bytes that it wrote.
-    fn attempt(&self, write: &mut Write, iter: &IovIter) -> Result<Range<u64>, Error> {
+    fn attempt(&self, write: &mut Write, iter: &IovIter<Source>) -> Result<Range<u64>, Error> {
         let before = iter.remaining();
         let written = self.volume.write(self.body, write, &mut WriteBuffer(iter));
         iter.rewind_to(
@@ -206,7 +205,7 @@ impl Writer<'_> {
     }
 
     #[cold]
-    fn after_fault(&self, write: &mut Write, from: &IovIter) -> Result<Range<u64>> {
+    fn after_fault(&self, write: &mut Write, from: &IovIter<Source>) -> Result<Range<u64>> {
         let (before, len) = (from.remaining(), step_len(from));
         from.fault_in(len);
         match self.attempt(write, from) {
@@ -236,8 +235,9 @@ impl Writer<'_> {
 
     /// Has the kernel commit the data in its own time, and holds back a writer that is too fast.
     fn after_cached_write(&self, written: &Range<u64>) {
-        self.request.file().inode().mark_dirty();
-        let Some(pages) = self.body.cache().pages() else {
+        let inode = self.request.file().inode();
+        inode.mark_dirty();
+        let Some(pages) = inode.page_cache() else {
             return;
         };
         let boundary = written.end - written.end % WRITE_BEHIND_BYTES;

@@ -4,46 +4,43 @@
 
 use super::{admin, engine};
 use crate::{
-    linux::{
-        bindings,
-        errno::{Result, EINVAL, ENOENT, ENOTTY, ENXIO, EPERM},
-        file::{File, UserArgument},
-        system,
-    },
-    platform::Volume,
+    errno::{Result, EINVAL, ENOENT, ENOTTY, ENXIO, EPERM},
+    platform::{File, Volume},
 };
+use linux::{fs::UserArgument, system, uapi};
 use tpfs_engine::{
     abi::{self, DeviceInfo, ExtentInfo, FileInfo, Status, TierChoice},
     format::{Device, Kind, Tier, BLOCK_SIZE},
     AttrChange,
 };
 
-pub(super) fn ioctl(file: &File, command: u32, address: usize) -> Result<usize> {
-    let (mount, argument) = (file.inode().mount(), UserArgument(address));
+pub(super) fn ioctl(file: &File, command: u32, argument: UserArgument) -> Result {
+    let mount = file.inode().sb().data();
+    let answer = |bytes: &[u8]| Ok(argument.write(bytes)?);
     match command {
-        abi::GET_STATUS => argument.write(&status(&mount.volume).encode()),
-        abi::GET_DEVICE => argument
-            .write(&device(&mount.volume, DeviceInfo::decode(&argument.read()?).index)?.encode()),
-        abi::GET_EXTENT => {
-            argument.write(&extent(file, ExtentInfo::decode(&argument.read()?).offset)?.encode())
+        abi::GET_STATUS => answer(&status(&mount.volume).encode()),
+        abi::GET_DEVICE => {
+            let from = DeviceInfo::decode(&argument.read()?).index;
+            answer(&device(&mount.volume, from)?.encode())
         }
-        abi::GET_FILE => argument.write(&file_info(file)?.encode()),
+        abi::GET_EXTENT => {
+            let from = ExtentInfo::decode(&argument.read()?).offset;
+            answer(&extent(file, from)?.encode())
+        }
+        abi::GET_FILE => answer(&file_info(file)?.encode()),
         abi::MIGRATE => migrate(file, tier_choice(argument)?.ok_or(EINVAL)?),
         abi::PIN => pin(file, tier_choice(argument)?),
         abi::ADD_DISK => admin::add_disk(file, argument),
         abi::EVACUATE_DISK => admin::evacuate_disk(file, argument),
         abi::REOPEN_DISK => admin::reopen_disk(file, argument),
         abi::REMOVE_DISK => admin::remove_disk(file, argument),
-        bindings::FS_IOC_GETVERSION => {
-            argument.write(&file.inode().body()?.identity().generation.to_ne_bytes())
-        }
-        bindings::FS_IOC_GETFSLABEL => admin::get_label(mount, argument),
-        bindings::FS_IOC_SETFSLABEL => admin::set_label(file, argument),
-        bindings::FS_IOC_SHUTDOWN => admin::shut_down(mount, argument),
-        bindings::FITRIM => admin::trim(mount, argument),
+        uapi::FS_IOC_GETVERSION => answer(&file.inode().data().identity().generation.to_ne_bytes()),
+        uapi::FS_IOC_GETFSLABEL => admin::get_label(mount, argument),
+        uapi::FS_IOC_SETFSLABEL => admin::set_label(file, argument),
+        uapi::FS_IOC_SHUTDOWN => admin::shut_down(file.inode().sb(), argument),
+        uapi::FITRIM => admin::trim(mount, argument),
         _ => Err(ENOTTY),
     }
-    .map(|()| 0)
 }
 
 fn flag(is_so: bool, flag: u32) -> u32 {
@@ -79,7 +76,7 @@ fn device(volume: &Volume, from: u32) -> Result<DeviceInfo> {
         .find(|usage| usage.device.index() >= from as usize)
         .ok_or(ENOENT)?;
     let number = match usage.device {
-        Device::PM => Some(volume.host().sb.device().number()),
+        Device::PM => Some(volume.host().device),
         disk => volume.disks().get(disk).ok().map(|disk| disk.number()),
     };
     let (uuid, evacuating) = volume.with_superblock(|superblock| {

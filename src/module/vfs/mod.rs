@@ -21,19 +21,13 @@ mod superblock;
 mod sysfs;
 mod xattr;
 
-pub(crate) use inode::get_inode;
-pub(crate) use mount::{mount, prepare_unmount, remount};
-pub(crate) use options::{parse_option, Flags, Options};
-pub(crate) use sysfs::{Knob, SysfsRoot};
-pub(crate) use xattr::{get_xattr, list_xattrs, set_xattr};
-
 use crate::{
-    linux::{errno::Result, inode::Inode},
-    platform::{Body, Volume},
+    errno::Result,
+    platform::{Body, Inode, Volume},
 };
 
 /// The engine's side of an inode, unless its volume has been shut down.
 #[inline]
 fn engine(inode: &Inode) -> Result<(&Volume, &Body)> {
-    Ok((inode.mount().live()?, inode.body()?))
+    Ok((inode.sb().data().live()?, inode.data()))
 }

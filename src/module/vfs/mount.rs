@@ -2,93 +2,157 @@
 
 //! Mounting, remounting and unmounting. Every refusal comes before the first write.
 
-use super::{export, get_inode, superblock, sysfs, Options};
+use super::{
+    inode::get_inode,
+    options::{self, Options},
+    sysfs,
+};
 use crate::{
-    linux::{
-        bio::{BufferIo, Purpose},
-        block::{BlockDevice, DeviceNumber, OpenDevice},
-        context::Context,
-        errno::{Errno, Result, EACCES, EINVAL, ENOMEM, ENXIO, EROFS, ESTALE, EUCLEAN},
-        memory::{try_box, Vec},
-        pmem::Pmem,
-        super_block::{NewSuperBlock, SuperBlock},
-        text::Escaped,
-        xattr,
+    errno::{Errno, Result, EACCES, EINVAL, ENOMEM, ENXIO, EROFS, ESTALE, EUCLEAN},
+    platform::{
+        DiskTable, InodeRef, Kernel, KernelHost, KernelPm, Mount, MoverThreads, SuperBlock, Tpfs,
+        Vec, Volume,
     },
-    platform::{DiskTable, Kernel, KernelHost, Mount, MoverThreads, Volume},
 };
 use core::fmt::{Arguments, Display};
-use kernel::{alloc::KBox, ffi::CStr};
-use tpfs_engine::{
-    format::{Device, DiskLabel, DisplayUuid, Kind, Refusal, Superblock, BLOCK_BYTES},
-    seam::{Host, Lock, Vector},
-    Media,
+use kernel::{
+    ffi::CStr,
+    prelude::{InPlaceInit as _, KBox, GFP_KERNEL},
+    sync::Arc,
 };
+use linux::{
+    block::{DeviceNumber, OpenDevice},
+    fs::{Context, LockedSuperBlock, MountOperations, New, Opened, Parameter},
+    memory::{self, Box},
+    pmem::{Pmem, Unfit},
+    text::Escaped,
+};
+use tpfs_engine::{
+    abi::SUPER_MAGIC,
+    format::{
+        Device, DiskLabel, DisplayUuid, Kind, Refusal, Superblock, BLOCK_BYTES, MAX_FILE_SIZE,
+    },
+    seam::{Host, Vector},
+    Media, MAX_LINKS,
+};
+
+impl MountOperations for Tpfs {
+    type Options = Options;
+
+    fn parse_option(context: &Context, options: &mut Options, option: &Parameter) -> Result {
+        options::parse(context, options, option)
+    }
+
+    fn open(sb: &SuperBlock<New>, context: &Context, options: &Options) -> Result<Opened<Self>> {
+        let mut volume = assemble(sb, context, options)?;
+        if let Err(error) = volume.recover() {
+            return Err(cannot(
+                context,
+                error.into(),
+                format_args!("recover: {error}"),
+            ));
+        }
+        Ok(Opened {
+            magic: SUPER_MAGIC as usize,
+            uuid: volume.with_superblock(|superblock| superblock.header.uuid),
+            max_file_size: MAX_FILE_SIZE,
+            max_links: MAX_LINKS,
+            data: KBox::pin_init(Mount::new(volume, options.flags), GFP_KERNEL)?,
+        })
+    }
+
+    fn root<'a>(sb: &'a SuperBlock, context: &Context) -> Result<InodeRef<'a>> {
+        let errno = match get_inode(sb, sb.data().volume.root()) {
+            Ok(root) if root.data().kind() == Kind::Directory => return Ok(root),
+            Ok(_) | Err(ESTALE) => EUCLEAN,
+            Err(errno) => errno,
+        };
+        Err(cannot(
+            context,
+            errno,
+            format_args!("load the root directory: {errno}"),
+        ))
+    }
+
+    fn start(sb: &SuperBlock, context: &Context) -> Result {
+        let directories = sysfs::publish(sb)?;
+        sb.data().services.lock().sysfs = Some(directories);
+        if !sb.is_read_only() {
+            start_writing(sb, context, context.source())?;
+        }
+        Ok(())
+    }
+
+    fn remount(sb: &LockedSuperBlock<'_, Self>, context: &Context, options: &Options) -> Result {
+        let mount = sb.data();
+        match context.wants_read_only() {
+            Some(false) if sb.is_read_only() => start_writing(sb, context, sb.name())?,
+            Some(true) if !sb.is_read_only() => {
+                mount.gate.close();
+                wind_down(sb);
+                // Files may still be open for writing, or have no name.
+                if context.is_forced() {
+                    mount.volume.halt();
+                }
+                mount.volume.stop_writing();
+            }
+            _ => {}
+        }
+        options.apply_to(mount.volume.tunables());
+        mount.volume.host().wake_movers();
+        Ok(())
+    }
+
+    /// `put_super` closes the volume, after the inodes have gone.
+    fn stop(sb: &LockedSuperBlock<'_, Self>) {
+        let directories = sb.data().services.lock().sysfs.take();
+        drop(directories);
+        wind_down(sb);
+    }
+}
 
 /// Refuses the mount, naming `device` and the cause.
 fn refuse(context: &Context, errno: Errno, device: &CStr, cause: impl Display) -> Errno {
     context.refuse(errno, format_args!("{}: {cause}", Escaped::from(device)))
 }
 
-pub(crate) fn mount(sb: NewSuperBlock<'_>, context: &Context) -> Result {
-    let mut mount = context.with_options(|options| assemble(sb, context, options))?;
-    let source = context.source();
-    let cannot = |what: Arguments<'_>, errno| {
-        let advice = if errno == ENOMEM {
-            ""
-        } else {
-            "; run fsck.tpfs"
-        };
-        refuse(
-            context,
-            errno,
-            source,
-            format_args!("cannot {what}{advice}"),
-        )
+/// Refuses a volume that cannot be read as it should.
+fn cannot(context: &Context, errno: Errno, what: Arguments<'_>) -> Errno {
+    let advice = if errno == ENOMEM {
+        ""
+    } else {
+        "; run fsck.tpfs"
     };
-    mount
-        .volume
-        .recover()
-        .map_err(|error| cannot(format_args!("recover: {error}"), error.into()))?;
+    refuse(
+        context,
+        errno,
+        context.source(),
+        format_args!("cannot {what}{advice}"),
+    )
+}
 
-    let uuid = mount
-        .volume
-        .with_superblock(|superblock| superblock.header.uuid);
-    sb.describe(
-        &uuid,
-        &superblock::OPERATIONS,
-        &export::OPERATIONS,
-        &xattr::HANDLERS,
-    );
-    let mount = sb.set_mount(mount);
-    let root = get_inode(&sb, mount.volume.root())
-        .and_then(|root| {
-            (root.body()?.kind() == Kind::Directory)
-                .then_some(root)
-                .ok_or(EUCLEAN)
-        })
-        .map_err(|errno| if errno == ESTALE { EUCLEAN } else { errno })
-        .map_err(|errno| cannot(format_args!("load the root directory: {errno}"), errno))?;
-    sb.set_root(root)?;
-    mount.services.lock().sysfs = Some(sysfs::publish(mount)?);
-    if !sb.is_read_only() {
-        start_writing(mount, context, source)?;
+fn explain(unfit: Unfit) -> &'static str {
+    match unfit {
+        Unfit::NoDax => "does not support DAX, so it cannot be the PM of a TPFS volume",
+        Unfit::NeedsFlush => "is not synchronous PM: its stores need a device flush",
+        Unfit::NotLinear => "cannot be mapped as one range of memory",
     }
-    Ok(())
 }
 
 /// Opens and checks the devices.
 #[inline(never)]
-fn assemble(sb: NewSuperBlock<'_>, context: &Context, options: &Options) -> Result<KBox<Mount>> {
+fn assemble(sb: &SuperBlock<New>, context: &Context, options: &Options) -> Result<Box<Volume>> {
     let source = context.source();
     sb.device().forget_cache();
-    let pm = Pmem::map(sb.device()).map_err(|unfit| refuse(context, EINVAL, source, unfit))?;
+    let pm =
+        Pmem::map(sb.device()).map_err(|unfit| refuse(context, EINVAL, source, explain(unfit)))?;
+    let pm = KernelPm(pm);
     let superblock = read_superblock(&pm)
         .map_err(|refusal| refuse(context, errno_of(refusal), source, refusal))?;
 
     let disks = DiskTable::new()?;
     for path in options.disks() {
-        attach_disk(&sb, context, &superblock, &disks, path)?;
+        attach_disk(sb, context, &superblock, &disks, path)?;
     }
     for (device, member) in superblock
         .disks()
@@ -107,24 +171,23 @@ fn assemble(sb: NewSuperBlock<'_>, context: &Context, options: &Options) -> Resu
         disks.set_missing(device);
     }
 
-    // SAFETY: The host becomes part of this superblock's mount, or is dropped on failure.
-    let host = KernelHost::new(unsafe { sb.for_mount() })?;
+    let host = KernelHost::new(sb)?;
     let volume = new_volume(Media { pm, disks, host }, &superblock)?;
     options.apply_to(volume.tunables());
-    Ok(try_box(Mount::new(volume, options.flags)?)?)
+    Ok(volume)
 }
 
 /// On the heap, and in a frame of its own, because a superblock is large for a kernel stack.
 #[inline(never)]
-fn read_superblock(pm: &Pmem) -> Result<KBox<Superblock>, Refusal> {
-    Superblock::read::<Kernel>(pm).map(crate::linux::memory::boxed)
+fn read_superblock(pm: &KernelPm) -> Result<Box<Superblock>, Refusal> {
+    Superblock::read::<Kernel>(pm).map(memory::boxed)
 }
 
 /// Like [`read_superblock`], it keeps a large value out of its caller's frame.
 #[inline(never)]
-fn new_volume(media: Media<Kernel>, superblock: &Superblock) -> Result<KBox<Volume>> {
-    let place = crate::linux::memory::try_place()?;
-    Ok(KBox::write(place, Volume::new(media, superblock)?))
+fn new_volume(media: Media<Kernel>, superblock: &Superblock) -> Result<Box<Volume>> {
+    let place = memory::try_place()?;
+    Ok(Box::write(place, Volume::new(media, superblock)?))
 }
 
 fn errno_of(refusal: Refusal) -> Errno {
@@ -136,13 +199,14 @@ fn errno_of(refusal: Refusal) -> Errno {
 
 #[inline(never)]
 fn attach_disk(
-    sb: &SuperBlock,
+    sb: &SuperBlock<New>,
     context: &Context,
     superblock: &Superblock,
     disks: &DiskTable,
     path: &CStr,
 ) -> Result {
-    let cannot_open = |errno| {
+    let cannot_open = |error| {
+        let errno = Errno::from(error);
         refuse(
             context,
             errno,
@@ -162,10 +226,10 @@ fn attach_disk(
     if Device::all().any(|device| disks.get(device).is_ok_and(|disk| disk.number() == number)) {
         return Err(refuse(context, EINVAL, path, "is named twice"));
     }
-    let disk = OpenDevice::by_path(sb, path).map_err(cannot_open)?;
+    let disk = sb.open_device_by_path(path).map_err(cannot_open)?;
     let mut block = Vec::try_filled(BLOCK_BYTES, 0)?;
-    let admitted =
-        read_label(&disk, &mut block).and_then(|label| superblock.admit(&label, disk.blocks()));
+    let admitted = read_label(disks, &disk, &mut block)
+        .and_then(|label| superblock.admit(&label, disk.blocks()));
     let device = admitted.map_err(|refusal| refuse(context, errno_of(refusal), path, refusal))?;
     if let Ok(other) = disks.get(device) {
         let (major, minor) = (other.number().major(), other.number().minor());
@@ -176,23 +240,26 @@ fn attach_disk(
             format_args!("is doubled: device {major}:{minor} has the same label"),
         ));
     }
-    disks.attach(device, disk)
+    disks.attach(device, disk);
+    Ok(())
 }
 
-fn read_label(disk: &BlockDevice, block: &mut [u8]) -> Result<DiskLabel, Refusal> {
+fn read_label(
+    disks: &DiskTable,
+    disk: &Arc<OpenDevice>,
+    block: &mut [u8],
+) -> Result<DiskLabel, Refusal> {
     if disk.blocks() == 0 || !disk.has_small_sectors() {
         return Err(Refusal::NoLabel);
     }
     disk.forget_cache();
-    let read = BufferIo::run(Purpose::Read, |io| {
-        io.read(disk, 0, block);
-        Ok(())
-    });
+    let read = disks.pool().read(disk, 0, block);
     read.map_err(|_| Refusal::Unreadable)?;
     DiskLabel::decode::<Kernel>(block)
 }
 
-fn start_writing(mount: &Mount, context: &Context, source: &CStr) -> Result {
+fn start_writing(sb: &SuperBlock, context: &Context, source: &CStr) -> Result {
+    let mount = sb.data();
     let volume = mount.live()?;
     let refuse = |errno, cause: &dyn Display| refuse(context, errno, source, cause);
     if mount.flags.norecovery || mount.flags.degraded {
@@ -219,7 +286,7 @@ fn start_writing(mount: &Mount, context: &Context, source: &CStr) -> Result {
         ));
     }
     // The threads come first, so that nothing can fail once the volume has been written.
-    let movers = MoverThreads::start(mount)?;
+    let movers = MoverThreads::start(sb)?;
     volume
         .start_writing()
         .map_err(|error| refuse(error.into(), &format_args!("cannot start writing: {error}")))?;
@@ -229,51 +296,22 @@ fn start_writing(mount: &Mount, context: &Context, source: &CStr) -> Result {
 }
 
 /// Ends the background work, and leaves nothing in the cache or the journal that a disk can take.
-fn wind_down(mount: &Mount) {
-    let volume = &mount.volume;
-    let Some(movers) = mount.services.lock().movers.take() else {
+fn wind_down(sb: &LockedSuperBlock<'_, Tpfs>) {
+    let volume = &sb.data().volume;
+    let Some(movers) = sb.data().services.lock().movers.take() else {
         return;
     };
     drop(movers);
     if !volume.is_writable() {
         return;
     }
-    let drained = volume
-        .host()
-        .sb
-        .sync()
-        .and_then(|()| Ok(volume.checkpoint_journal()?));
-    if let Err(errno) = drained {
+    let drain = || -> Result {
+        sb.sync()?;
+        Ok(volume.checkpoint_journal()?)
+    };
+    if let Err(errno) = drain() {
         volume
             .host()
             .report(format_args!("cannot write everything home: {errno}"));
     }
-}
-
-pub(crate) fn remount(context: &Context) -> Result {
-    let sb = context.remounted()?;
-    let mount = sb.mount()?;
-    match context.wants_read_only() {
-        Some(false) if sb.is_read_only() => start_writing(mount, context, sb.name())?,
-        Some(true) if !sb.is_read_only() => {
-            mount.gate.close();
-            wind_down(mount);
-            // Files may still be open for writing, or have no name.
-            if context.is_forced() {
-                mount.volume.halt();
-            }
-            mount.volume.stop_writing();
-        }
-        _ => {}
-    }
-    context.with_options(|options| options.apply_to(mount.volume.tunables()));
-    mount.volume.host().wake_movers();
-    Ok(())
-}
-
-/// Does what must come before the inodes go. `put_super` closes the volume after them.
-pub(crate) fn prepare_unmount(mount: &Mount) {
-    let directories = mount.services.lock().sysfs.take();
-    drop(directories);
-    wind_down(mount);
 }

@@ -1,0 +1,235 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Filling and writing back the folios of a [`super::PageCache`].
+
+use super::{empty, folio, inode::Object, FileSystem, Inode, SuperBlock};
+use crate::{
+    bindings,
+    bio::{plugged, Builder, Completion, IoPool, Purpose, COMPLETION_BYTES},
+    block::OpenDevice,
+    BLOCK_SIZE,
+};
+use core::{marker::PhantomData, ops::Range, ptr, sync::atomic::Ordering::Release};
+use kernel::{prelude::*, sync::Arc};
+
+/// How a file system moves cached data to and from its disks.
+///
+/// Reclaim waits for writeback, so neither method should need memory.
+pub trait PageCacheOperations: FileSystem {
+    /// The memory for a superblock's I/O.
+    fn io_pool(data: &Self::Data) -> &IoPool;
+
+    /// Says where to get each block of one of `file`'s folios.
+    fn read_folio(file: &Inode<Self>, folio: &mut FolioIo<'_, '_>);
+
+    /// Says where to put those blocks of one of `file`'s folios that need writing.
+    fn write_folio(file: &Inode<Self>, folio: &mut FolioIo<'_, '_>);
+}
+
+/// A locked folio whose read or writeback is being described.
+///
+/// Where its methods take file blocks, they use those of them that the folio holds.
+///
+/// # Invariants
+///
+/// The builder's completion is to end the folio's read or writeback.
+pub struct FolioIo<'a, 'pool> {
+    builder: &'a mut Builder<'pool>,
+    folio: *mut bindings::folio,
+}
+
+impl FolioIo<'_, '_> {
+    /// The file blocks that the folio holds.
+    pub fn blocks(&self) -> Range<u64> {
+        // SAFETY: The folio is locked.
+        unsafe { folio::blocks_of(self.folio) }
+    }
+
+    fn memory(&self, blocks: Range<u64>) -> *mut [u8] {
+        let bytes = blocks.start.saturating_mul(BLOCK_SIZE)..blocks.end.saturating_mul(BLOCK_SIZE);
+        // SAFETY: The folio is locked.
+        unsafe { folio::memory_of(self.folio, bytes) }
+    }
+
+    /// Reads or writes `blocks` at `disk_block`.
+    pub fn transfer(&mut self, blocks: Range<u64>, device: &Arc<OpenDevice>, disk_block: u64) {
+        let memory = self.memory(blocks);
+        // SAFETY: These are whole pages of one folio. By the invariant, its lock or its writeback
+        // keeps it until the completion, and during a read the lock keeps out every slice.
+        unsafe {
+            self.builder
+                .add(device, disk_block, memory.cast(), memory.len())
+        };
+    }
+
+    /// Fills `blocks` with zeros.
+    pub fn zero(&mut self, blocks: Range<u64>) {
+        let memory = self.memory(blocks);
+        // SAFETY: It lies within the folio, whose lock keeps out every slice.
+        unsafe { memory.cast::<u8>().write_bytes(0, memory.len()) };
+    }
+
+    /// Makes the folio's I/O end in failure.
+    pub fn fail(&mut self) {
+        self.builder.fail();
+    }
+}
+
+/// As many as fill the room that the pool gives.
+const MAX_FOLIOS: usize = 123;
+
+/// The folios whose I/O ends together.
+#[repr(C)]
+struct Batch {
+    completion: Completion,
+    pool: *const IoPool,
+    purpose: Purpose,
+    count: usize,
+    folios: [*mut bindings::folio; MAX_FOLIOS],
+}
+
+const _: () = assert!(size_of::<Batch>() <= COMPLETION_BYTES);
+
+/// Gathers folios into batches. Dropping it submits the last.
+struct Batcher<'a, F> {
+    pool: &'a IoPool,
+    purpose: Purpose,
+    open: Option<(*mut Batch, Builder<'a>)>,
+    fs: PhantomData<F>,
+}
+
+impl<'a, F: PageCacheOperations> Batcher<'a, F> {
+    /// # Safety
+    ///
+    /// `mapping` must be that of one of `F`'s page caches, and be live throughout `'a`.
+    unsafe fn new(mapping: *mut bindings::address_space, purpose: Purpose) -> Self {
+        // SAFETY: An inode's superblock is mounted.
+        let sb = unsafe { SuperBlock::<F>::from_raw((*(*mapping).host).i_sb) };
+        Self {
+            pool: F::io_pool(sb.data()),
+            purpose,
+            open: None,
+            fs: PhantomData,
+        }
+    }
+
+    /// Has the file system describe a folio's I/O, and takes on the job of ending that.
+    ///
+    /// # Safety
+    ///
+    /// The folio must be locked in one of `F`'s page caches, and for a write be under writeback.
+    unsafe fn add(&mut self, folio: *mut bindings::folio) {
+        // SAFETY: An open batch is live, and only this thread uses its count.
+        let is_full = |open: &mut (*mut Batch, _)| unsafe { (*open.0).count } == MAX_FOLIOS;
+        self.open.take_if(is_full);
+        let (pool, purpose) = (self.pool, self.purpose);
+        let (batch, builder) = self.open.get_or_insert_with(|| {
+            let batch = pool.allocate().cast::<Batch>();
+            // SAFETY: The room is ours, is large enough, and keeps the pool. It stays until
+            // `finish`, which suits a completion that starts a batch.
+            unsafe {
+                batch.write(Batch {
+                    completion: Completion::new(Self::finish),
+                    pool,
+                    purpose,
+                    count: 0,
+                    folios: [ptr::null_mut(); MAX_FOLIOS],
+                });
+                (batch.as_ptr(), Builder::new(pool, purpose, batch.cast()))
+            }
+        });
+        // SAFETY: Nobody else reads the batch's folios until its builder is dropped. The folio's
+        // lock keeps it in its page cache, and until that is empty its file keeps its data.
+        let file = unsafe {
+            (**batch).folios[(**batch).count] = folio;
+            (**batch).count += 1;
+            let cache = (*bindings::shim_folio_mapping(folio)).host;
+            Inode::<F>::from_raw((*cache).i_private.cast())
+        };
+        let mut io = FolioIo { builder, folio };
+        match purpose {
+            Purpose::Read => F::read_folio(file, &mut io),
+            _ => F::write_folio(file, &mut io),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `completion` must start a batch that [`Batcher::add`] made, and in which nothing is pending.
+    unsafe fn finish(completion: *const Completion) {
+        let batch = completion.cast::<Batch>();
+        // SAFETY: The batch is now ours alone, and its folios are ours to end. Writeback keeps a
+        // folio in its mapping, and so the mapping's inode live.
+        unsafe {
+            let succeeded = !(*completion).has_failed();
+            for &folio in (*batch).folios.iter().take((*batch).count) {
+                if (*batch).purpose == Purpose::Read {
+                    bindings::folio_end_read(folio, succeeded);
+                    continue;
+                }
+                if !succeeded {
+                    let cache = Object::<F>::from_raw((*bindings::shim_folio_mapping(folio)).host);
+                    cache.write_failed.store(true, Release);
+                }
+                bindings::folio_end_writeback(folio);
+            }
+            IoPool::free((*batch).pool, batch.cast_mut().cast());
+        }
+    }
+}
+
+pub(super) struct Table<F>(PhantomData<F>);
+
+/// Each function gets the mapping of one of `F`'s page caches, or locked folios in one, for the
+/// length of the call. Only the kernel may call them.
+#[allow(clippy::missing_safety_doc)]
+impl<F: PageCacheOperations> Table<F> {
+    pub(super) const MAPPING: &'static bindings::address_space_operations =
+        &bindings::address_space_operations {
+            read_folio: Some(Self::read_folio),
+            readahead: Some(Self::readahead),
+            writepages: Some(Self::writepages),
+            dirty_folio: Some(bindings::filemap_dirty_folio),
+            #[cfg(CONFIG_MIGRATION)]
+            migrate_folio: Some(bindings::filemap_migrate_folio),
+            // SAFETY: It is a table of operations.
+            ..unsafe { empty() }
+        };
+
+    unsafe extern "C" fn read_folio(_: *mut bindings::file, folio: *mut bindings::folio) -> c_int {
+        // SAFETY: The folio is locked, and is ours to unlock. The reader holds the mapping.
+        unsafe { Batcher::<F>::new(bindings::shim_folio_mapping(folio), Purpose::Read).add(folio) };
+        0
+    }
+
+    unsafe extern "C" fn readahead(control: *mut bindings::readahead_control) {
+        // SAFETY: The reader holds the mapping. Each folio comes locked, and is ours to unlock.
+        unsafe {
+            let mut batcher = Batcher::<F>::new((*control).mapping, Purpose::Read);
+            while let Some(folio) = ptr::NonNull::new(bindings::shim_readahead_folio(control)) {
+                batcher.add(folio.as_ptr());
+            }
+        }
+    }
+
+    unsafe extern "C" fn writepages(
+        mapping: *mut bindings::address_space,
+        control: *mut bindings::writeback_control,
+    ) -> c_int {
+        let (mut folio, mut error) = (ptr::null_mut(), 0);
+        // SAFETY: The caller holds the mapping. The iterator gets back the folio that it last
+        // returned, until it ends, and returns each locked and ready for writeback.
+        plugged(|| unsafe {
+            let mut batcher = Batcher::<F>::new(mapping, Purpose::Write);
+            loop {
+                folio = bindings::writeback_iter(mapping, control, folio, &mut error);
+                if folio.is_null() {
+                    return 0;
+                }
+                bindings::shim_folio_start_writeback(folio);
+                batcher.add(folio);
+                bindings::folio_unlock(folio);
+            }
+        })
+    }
+}
