@@ -4,4 +4,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| tpfs_sim::fuzz::replay(input));
+use tpfs_sim::fuzz::{replay, report};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| report(replay(input)));

@@ -2,6 +2,7 @@
 
 //! Uses a volume that may hold anything, as the VFS would. Any call may fail.
 
+use super::Reach;
 use crate::world::{Inode, Volume};
 use std::{collections::BTreeSet, sync::Arc};
 use tpfs_engine::{
@@ -19,16 +20,16 @@ struct Name {
 }
 
 /// Reads everything. If the volume can be written, changes everything and then deletes it.
-pub fn all(volume: &Volume) {
+pub fn all(volume: &Volume) -> Reach {
     let root = volume.inode(volume.root());
     let Some(root) = root.ok().filter(|it| it.kind() == Kind::Directory) else {
-        return;
+        return Reach::Refused;
     };
     let names = walk(volume, &root);
     names.iter().for_each(|it| read(volume, &it.inode));
     volume.usage();
     if volume.start_writing().is_err() {
-        return;
+        return Reach::Read;
     }
 
     names.iter().for_each(|it| change(volume, &it.inode));
@@ -55,6 +56,7 @@ pub fn all(volume: &Volume) {
     let _ = volume.checkpoint_journal();
     volume.host().evict(volume, |_| true);
     volume.stop_writing();
+    Reach::Changed
 }
 
 /// Every name, parents first. Like the VFS, it refuses a directory's second name.

@@ -106,8 +106,8 @@ impl Subject {
     }
 }
 
-/// The devices of a volume, changed as `input` says.
-pub fn damaged(input: &[u8], area: Area) -> Images {
+/// The devices of a volume, changed as `input` says, unless that changes no word.
+pub fn damaged(input: &[u8], area: Area) -> Option<Images> {
     let (&choice, edits) = input.split_first().unwrap_or((&0, &[]));
     let Subject {
         images,
@@ -121,7 +121,7 @@ pub fn damaged(input: &[u8], area: Area) -> Images {
     };
     let place = |bytes: &[u8]| places[usize::from(u16::get(bytes)) % places.len()];
 
-    let mut images = images.clone();
+    let (mut images, mut is_changed) = (images.clone(), false);
     for edit in edits.chunks_exact(EDIT_LEN) {
         let ((device, offset), source) = (place(edit), place(&edit[3..]));
         let (old, other) = (images.word(device, offset), images.word(source.0, source.1));
@@ -144,6 +144,7 @@ pub fn damaged(input: &[u8], area: Area) -> Images {
         let reseals = device == 0 && unseal(offset, old).is_ok() && edit[2] < 0xc0;
         let new = if reseals { seal(offset, new) } else { new };
         images.0[device].write(offset, &new.to_le_bytes());
+        is_changed |= new != old;
     }
-    images
+    is_changed.then_some(images)
 }

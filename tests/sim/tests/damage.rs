@@ -6,7 +6,7 @@
 use super::{Context, BLOCK};
 use crate::{
     explore::fixture,
-    fuzz,
+    fuzz::{self, Reach, Tally},
     op::Op::Create,
     rig::{recover, Rig, Shape},
     world::{media, Images, Machine, Platform, Volume},
@@ -22,7 +22,8 @@ use tpfs_engine::{
     AttrChange,
 };
 
-fn run(name: &str, target: fn(&[u8])) {
+/// Fails unless `least` of the damaged volumes were used in full, since a refusal tests little.
+fn run(name: &str, target: fn(&[u8]) -> Reach, least: u64) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fuzz/regressions");
     let lines = fs::read_to_string(folder.join(name)).unwrap();
     let found = lines.lines().filter(|it| !it.starts_with('#')).map(|line| {
@@ -33,27 +34,30 @@ fn run(name: &str, target: fn(&[u8])) {
         let mut rng = Rng::with_seed(seed);
         (0..rng.usize(12..50)).map(|_| rng.u8(..)).collect()
     });
+    let mut tally = Tally::default();
     for input in found.chain(seeded) {
         let input: Vec<u8> = input;
         let hex: String = input.iter().map(|byte| format!("{byte:02x}")).collect();
         let _context = Context(format!("{name} fails with {hex}"));
-        target(&input);
+        tally.add(target(&input));
     }
+    println!("{name}: {tally}");
+    assert!(tally.changed >= least, "{name} is under its floor; {tally}");
 }
 
 #[test]
 fn mounting_survives_forged_metadata() {
-    run("mount", fuzz::mount);
+    run("mount", fuzz::mount, 250);
 }
 
 #[test]
 fn replay_survives_forged_logs() {
-    run("replay", fuzz::replay);
+    run("replay", fuzz::replay, 400);
 }
 
 #[test]
 fn fsck_repairs_forged_metadata() {
-    run("fsck", fuzz::fsck);
+    run("fsck", fuzz::fsck, 500);
 }
 
 /// What a check finds, and the words of PM that it reads.
