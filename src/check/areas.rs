@@ -19,6 +19,7 @@ impl<P: Platform> Checker<P> {
         let last = self.store.layout().pm_blocks - 1;
         for (block, other) in [(0, last), (last, 0)] {
             let problem = match Superblock::read_copy::<P>(self.pm(), block) {
+                _ if !self.store.has_whole_bounds(block) => Some(false),
                 Ok(copy) if copy == current || is_one_behind(&copy.header, &current.header) => None,
                 Ok(_) => Some(false),
                 Err(_) => Some(self.is_torn(block, other, &current.header).unwrap_or(false)),
@@ -40,6 +41,10 @@ impl<P: Platform> Checker<P> {
                 found => found == word(other, offset),
             })
         };
+        // No crash leaves what a mount refuses.
+        if Superblock::read::<P>(self.pm()).is_err() {
+            return Ok(false);
+        }
         // mkfs writes the last copy last, over zeros.
         if good.sequence == 1 && block != 0 && agree(0..CHECKSUM_OFFSET + 8, true) {
             return Ok(true);
@@ -48,13 +53,14 @@ impl<P: Platform> Checker<P> {
         let mut bytes = [0; SuperHeader::SIZE];
         self.store.io().read(block * BLOCK_SIZE, &mut bytes)?;
         let bad = SuperHeader::decode(&Field::get(&bytes));
-        // The name and the device table change only while the volume is open for writing.
+        // The name, the features and the device table change only while the volume is open for writing.
         let in_use = good.saved_space == 0;
         let expected = SuperHeader {
             sequence: bad.sequence,
             epoch: bad.epoch,
             saved_space: bad.saved_space,
             label: if in_use { bad.label } else { good.label },
+            incompat: if in_use { bad.incompat } else { good.incompat },
             ..*good
         };
         Ok(bad == expected

@@ -5,7 +5,8 @@
 use crate::{
     format::{
         padded_label, Attr, InodeState, Kind, Layout, Member, Record, SuperHeader, Superblock,
-        Uuid, BLOCK_SIZE, FORMAT_VERSION, MAX_DEVICES, MAX_PM_BLOCKS, SUPERBLOCK_MAGIC,
+        Uuid, BLOCK_SIZE, FORMAT_VERSION, INCOMPAT_GUARDS, MAX_DEVICES, MAX_PM_BLOCKS,
+        SUPERBLOCK_MAGIC,
     },
     fs::{NewInode, RawInode},
     seam::{Host, Platform, Pm},
@@ -48,7 +49,7 @@ impl FormatOptions<'_> {
             block_size: BLOCK_SIZE as u32,
             compat: 0,
             ro_compat: 0,
-            incompat: 0,
+            incompat: INCOMPAT_GUARDS,
             uuid: self.uuid,
             label,
             sequence: 0,
@@ -59,7 +60,7 @@ impl FormatOptions<'_> {
             root: 0,
             saved_space: 0,
             created,
-            reserved: [0; 72],
+            reserved: [0; 8],
         };
         Ok(Superblock { header, members })
     }

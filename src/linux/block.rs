@@ -91,10 +91,16 @@ impl BlockDevice {
         unsafe { bindings::shim_bdev_read_only(self.raw()) }
     }
 
-    /// Whether it can write one block by itself.
-    pub fn has_small_sectors(&self) -> bool {
+    /// The least that it can write.
+    pub fn sector_bytes(&self) -> u64 {
         // SAFETY: The device is open.
-        u64::from(unsafe { bindings::shim_bdev_logical_block_size(self.raw()) }) <= BLOCK_SIZE
+        unsafe { bindings::shim_bdev_logical_block_size(self.raw()) }.into()
+    }
+
+    /// Whether it has zones that must be written in sequence.
+    pub fn is_zoned(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { bindings::shim_bdev_is_zoned(self.raw()) }
     }
 
     /// Whether [`BlockDevice::discard`] works.

@@ -27,6 +27,13 @@ pub enum Unfit {
     NotLinear,
 }
 
+/// Consecutive blocks that the driver has located.
+struct Piece {
+    address: *mut u8,
+    pfn: usize,
+    blocks: u64,
+}
+
 /// A whole DAX device in the kernel's address space, addressed by byte offset.
 ///
 /// Stores bypass the CPU's caches, and are durable after [`Pmem::fence`]. As with a slice, a range
@@ -34,7 +41,7 @@ pub enum Unfit {
 ///
 /// # Invariants
 ///
-/// `base` maps `len` bytes, and `bad_blocks` is live, for as long as `pagemap` is held: unbinding
+/// `base` maps `len` bytes, and `bad_blocks` is null or live, for as long as `pagemap` is held: unbinding
 /// the driver waits for that. No reference ever points into the mapping.
 pub struct Pmem {
     base: *mut u8,
@@ -78,32 +85,49 @@ impl Pmem {
             return Err(Unfit::NeedsFlush);
         }
 
-        // A bad block makes any range that holds it fail, so ask for single blocks: one every
-        // 2 MiB, which also exposes a device that is mapped in several pieces.
-        let blocks = device.blocks();
-        let samples = (0..blocks).step_by(512).chain(blocks.checked_sub(1));
-        let mut bases = samples.filter_map(|block| {
-            let (address, pfn) = pmem.access(block, 1)?;
-            Some((
-                address.wrapping_sub((block * BLOCK_SIZE) as usize),
-                pfn.wrapping_sub(block as usize),
-            ))
-        });
-        let (base, pfn) = bases.next().ok_or(Unfit::NotLinear)?;
-        if !bases.all(|(other, _)| other == base) {
-            return Err(Unfit::NotLinear);
-        }
+        let (base, pfn) = pmem.locate(device.blocks()).ok_or(Unfit::NotLinear)?;
         // SAFETY: Any page number may be looked up.
         pmem.pagemap = unsafe { bindings::get_dev_pagemap(pfn) };
         if pmem.pagemap.is_null() {
             return Err(Unfit::NoDax);
         }
-        (pmem.base, pmem.len) = (base, blocks * BLOCK_SIZE);
+        (pmem.base, pmem.len) = (base, device.blocks() * BLOCK_SIZE);
         Ok(pmem)
     }
 
-    /// The address and the page number of `block`, unless one of `count` from there is bad.
-    fn access(&self, block: u64, count: u64) -> Option<(*mut u8, usize)> {
+    /// The address and the page number of the first of `blocks`, if they are one range of memory.
+    fn locate(&self, blocks: u64) -> Option<(*mut u8, usize)> {
+        // A bad block makes any range that holds it fail, so ask for single blocks: one every
+        // 2 MiB, which also exposes a device that is mapped in several pieces.
+        let samples = (0..blocks).step_by(512).chain(blocks.checked_sub(1));
+        let mut bases = samples.filter_map(|block| {
+            let Piece { address, pfn, .. } = self.access(block, 1)?;
+            Some((
+                address.wrapping_sub((block * BLOCK_SIZE) as usize),
+                pfn.wrapping_sub(block as usize),
+            ))
+        });
+        let first = bases.next()?;
+        bases.all(|other| other == first).then_some(first)
+    }
+
+    /// Whether it is made of other devices, as by device-mapper. Only such DAX devices keep no
+    /// list of bad blocks of their own.
+    #[inline]
+    pub fn is_stacked(&self) -> bool {
+        self.bad_blocks.is_null()
+    }
+
+    /// Whether the device now leads to other memory than is mapped here.
+    pub fn has_moved(&self) -> bool {
+        self.is_stacked()
+            && self
+                .locate(self.blocks())
+                .is_none_or(|it| it.0 != self.base)
+    }
+
+    /// The first piece of `count` blocks from `block`, unless it holds a bad one.
+    fn access(&self, block: u64, count: u64) -> Option<Piece> {
         let (page, mut address, mut pfn) = (self.start / BLOCK_SIZE + block, ptr::null_mut(), 0);
         let mode = bindings::dax_access_mode_DAX_ACCESS;
         // SAFETY: `dax` is held, and the call is made under the lock that it requires.
@@ -120,7 +144,11 @@ impl Pmem {
             bindings::dax_read_unlock(lock);
             mapped
         };
-        (mapped >= count as isize).then_some((address.cast(), pfn))
+        (mapped > 0).then_some(Piece {
+            address: address.cast(),
+            pfn,
+            blocks: mapped as u64,
+        })
     }
 
     /// The address of `len` bytes at `offset`.
@@ -152,11 +180,19 @@ impl Pmem {
     /// Whether the driver lists any of `blocks` as bad.
     #[inline]
     pub fn is_bad(&self, blocks: Range<u64>) -> bool {
-        // SAFETY: By the invariant, it is live.
-        let any = unsafe { self.bad_blocks.read_volatile() } != 0;
-        any && self
-            .access(blocks.start, blocks.end - blocks.start)
-            .is_none()
+        // SAFETY: By the invariant, it is live if it is not null.
+        let may_be = self.is_stacked() || unsafe { self.bad_blocks.read_volatile() } != 0;
+        may_be && self.ask_if_bad(blocks)
+    }
+
+    fn ask_if_bad(&self, mut blocks: Range<u64>) -> bool {
+        while !blocks.is_empty() {
+            match self.access(blocks.start, blocks.end - blocks.start) {
+                Some(piece) => blocks.start += piece.blocks,
+                None => return true,
+            }
+        }
+        false
     }
 
     /// Copies out of it. Bad media gives `EIO`.

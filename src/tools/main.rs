@@ -5,6 +5,7 @@
 mod commands;
 mod devices;
 mod mounted;
+mod naming;
 mod terminal;
 mod text;
 

@@ -16,6 +16,13 @@ udevadm settle
 expect_eq "$(realpath /dev/disk/by-uuid/$uuid)" $pm "the link by UUID"
 expect_eq "$(lsblk -no FSTYPE $pm) $(lsblk -no FSTYPE /dev/vdb)" "tpfs tpfs_member" "types"
 
+step "a file's contents do not hide the volume"
+# The second header of LUKS2, in a block of the journal.
+printf 'SKUL\xba\xbe\0\2%253s\1\0\0' '' | tr ' ' '\0' | dd of=$pm bs=64K seek=1 conv=fsync status=none
+udevadm trigger --settle $pm
+expect_eq "$(blkid --probe --output value --match-tag TYPE $pm)" crypto_LUKS "what blkid finds"
+expect_eq "$(lsblk -no FSTYPE $pm)" tpfs "the type"
+
 step "fstab, which loads the module"
 rmmod tpfs
 for source in UUID=$uuid 'LABEL=my\040data'; do

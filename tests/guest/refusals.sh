@@ -88,7 +88,7 @@ refused "$disk: does not support DAX" mount -t tpfs $disk /mnt
 
 step "mkfs -f leaves no signature behind"
 mkfs.tpfs -qf $pm $disk
-expect_eq "$(wipefs $disk)" "" "signatures"
+expect_eq "$(wipefs --noheadings --output TYPE $disk)" PMBR "signatures"
 mkfs.tpfs -q $other_pm $other_disk
 refused "$pm: holds a TPFS volume" mkfs.tpfs $pm
 
@@ -106,9 +106,9 @@ mount_refused "max_utilization must be a number from 1 to 95" "from 1 to 95" "di
 mount_refused "must be read-only" "must be read-only" "disk=$disk,norecovery"
 
 step "mount: feature bits"
-set_features 32 0x40
+set_features 32 0x41
 mount_refused "$pm: uses unknown incompatible features 0x40" "$pm: uses unknown" "disk=$disk"
-set_features 32 0
+set_features 32 1
 set_features 24 0x80
 mount_refused "$pm: uses unknown features 0x80 that allow only" "allow only reading" "disk=$disk"
 mount -t tpfs -o ro $pm /mnt

@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-# Each release's volumes open whole and can be changed, and nothing that it offered has gone.
+# Each release's volumes open whole, can be changed and upgraded, and all that it offered is there.
 #
 # machine: --pm 16M --disk 16M --disk 16M
 
@@ -22,6 +22,10 @@ def releases():
     found = sorted(RELEASES.iterdir())
     assert found, "no release is pinned"
     return found
+
+
+def recorded_view(images):
+    return json.loads(lzma.decompress((images / "view.json.xz").read_bytes()))
 
 
 def expect_view(expected, when):
@@ -110,7 +114,7 @@ def remove_everything():
 
 def check_volume(images):
     step(images.relative_to(RELEASES))
-    recorded = json.loads(lzma.decompress((images / "view.json.xz").read_bytes()))
+    recorded = recorded_view(images)
     load(images)
     features = version_and_features()
     run("fsck.tpfs", "-n", VOLUME.pm)
@@ -135,6 +139,16 @@ def volumes_open_whole():
             check_volume(images)
 
 
+def volumes_upgrade_whole():
+    for release in releases():
+        for images in volumes_of(release):
+            load(images)
+            run("tpfs", "upgrade", VOLUME.pm)
+            VOLUME.mount(UNDISTURBED)
+            expect_view(recorded_view(images), "after an upgrade")
+            VOLUME.unmount()
+
+
 def nothing_has_gone():
     offered = interface()
     for release in releases():
@@ -145,4 +159,4 @@ def nothing_has_gone():
         print(f"all {len(recorded)} facts of release {release.name} hold")
 
 
-run_each(volumes_open_whole, nothing_has_gone)
+run_each(volumes_open_whole, volumes_upgrade_whole, nothing_has_gone)

@@ -22,7 +22,7 @@ const SINGLED_OUT: usize = 6;
 impl CrashPoint {
     /// The state in which the pending words and blocks survive for which `survives` says so, given
     /// their place among them and the call that made them.
-    fn state(&self, mut survives: impl FnMut(usize, u64) -> bool) -> Images {
+    pub fn state(&self, mut survives: impl FnMut(usize, u64) -> bool) -> Images {
         let mut images = self.durable.clone();
         let words = self
             .words

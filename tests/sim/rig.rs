@@ -11,7 +11,7 @@ use crate::{
 use std::sync::Arc;
 use tpfs_check::Checker;
 use tpfs_engine::{
-    format::{DiskLabel, Kind, Member, Superblock, Tier, LABEL_SIZE},
+    format::{Device, DiskLabel, Kind, Member, Refusal, Superblock, Tier, BLOCK_BYTES},
     seam::Host,
     FormatOptions, Result, Tunable,
 };
@@ -69,18 +69,34 @@ impl Shape {
     }
 }
 
+/// The label of a disk.
+pub fn label(machine: &Machine, device: Device) -> Result<DiskLabel, Refusal> {
+    let (state, mut block) = (machine.state(), [0; BLOCK_BYTES]);
+    let disk = state
+        .current
+        .0
+        .get(device.index())
+        .ok_or(Refusal::NoLabel)?;
+    disk.read(0, &mut block);
+    DiskLabel::decode::<Platform>(&block)
+}
+
+/// Reads the superblock and admits every disk, as the module and the tools do.
+pub fn admit(machine: &Machine) -> Result<Superblock, Refusal> {
+    let superblock = Superblock::read::<Platform>(machine)?;
+    for (device, _) in superblock.disks() {
+        let label = label(machine, device)?;
+        let blocks = machine.state().current.0[device.index()].blocks();
+        if superblock.admit(machine, &label, blocks)? != device {
+            return Err(Refusal::Removed);
+        }
+    }
+    Ok(superblock)
+}
+
 /// Mounts read-only, as the module would: every disk must be admitted, and nothing be damaged.
 pub fn recover(machine: &Machine, seed: u64) -> Result<Volume> {
-    let superblock = Superblock::read::<Platform>(machine).expect("a superblock is whole");
-    for (device, member) in superblock.disks() {
-        let mut bytes = [0; LABEL_SIZE];
-        machine.state().current.0[device.index()].read(0, &mut bytes);
-        let label = DiskLabel::decode::<Platform>(&bytes);
-        assert_eq!(
-            label.and_then(|label| superblock.admit(&label, member.blocks)),
-            Ok(device)
-        );
-    }
+    let superblock = admit(machine).expect("the devices are admitted");
     let mut volume = Volume::new(media(machine, seed), &superblock)?;
     volume.recover()?;
     assert_eq!(volume.host().take_reports(), [""; 0]);

@@ -143,7 +143,7 @@ impl<P: Platform> Checker<P> {
         } else {
             let cursor = io.flush_cursor();
             io.write_blocks(run.addr, &bytes)?;
-            io.flush(DeviceSet::of(run.addr.device()), cursor)?;
+            self.store.flush(DeviceSet::of(run.addr.device()), cursor)?;
         }
         Ok(Extent {
             stamp: source.stamp,

@@ -154,6 +154,12 @@ pub struct Run {
 }
 
 impl Run {
+    /// Its blocks on its device.
+    #[inline]
+    pub fn blocks(self) -> core::ops::Range<u64> {
+        self.addr.block()..self.addr.block().saturating_add(self.len)
+    }
+
     /// One block of PM.
     #[inline]
     pub const fn pm_block(block: u64) -> Self {

@@ -5,8 +5,10 @@
 //! Everything is little-endian. Decoding checks what can be checked without other objects.
 
 mod addr;
+mod epochs;
 mod extent;
 mod field;
+mod guard;
 mod inode;
 mod journal;
 mod label;
@@ -17,11 +19,14 @@ mod record;
 mod saved_space;
 mod superblock;
 mod transaction;
+mod unfit;
 mod word;
 
 pub use addr::{Addr, Device, DeviceSet, Run, Tier, MAX_DEVICES, MAX_DEVICE_BLOCKS, MAX_TIERS};
+pub use epochs::*;
 pub use extent::*;
 pub use field::{Field, U48};
+pub use guard::*;
 pub use inode::*;
 pub use journal::*;
 pub use label::*;
@@ -32,6 +37,7 @@ pub use record::*;
 pub use saved_space::*;
 pub use superblock::*;
 pub use transaction::*;
+pub use unfit::Unfit;
 pub use word::{mix, seal, unseal, WORD_PAYLOAD_BITS};
 
 /// The size of a block on every device.

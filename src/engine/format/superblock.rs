@@ -3,8 +3,9 @@
 //! The superblock: the first block of PM, copied in the last.
 
 use super::{
-    Checksum, Device, DiskLabel, DisplayUuid, Field, Ino, Layout, Tier, Uuid, BLOCK_SIZE,
-    MAX_DEVICES, MAX_DEVICE_BLOCKS, MAX_TIERS, MIN_DISK_BLOCKS,
+    guard::BLOCK_END, Checksum, Device, DiskLabel, DisplayUuid, Field, Guard, Ino, Layout, Tier,
+    Uuid, BLOCK_SIZE, GUARD, GUARD_PLACE, MAX_DEVICES, MAX_DEVICE_BLOCKS, MAX_TIERS,
+    MIN_DISK_BLOCKS,
 };
 use core::fmt;
 
@@ -20,15 +21,21 @@ pub const MAX_LABEL_LEN: usize = 64;
 /// Reserved: records carry checksums of file data. No code sets or understands it yet.
 pub const RO_COMPAT_DATA_CHECKSUMS: u64 = 1 << 0;
 
+/// Each member has a [`Guard`], and each disk has [`super::Epochs`] of its own.
+pub const INCOMPAT_GUARDS: u64 = 1 << 0;
+
 const KNOWN_RO_COMPAT: u64 = 0;
-const KNOWN_INCOMPAT: u64 = 0;
+const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS;
 
 /// The offset of the checksum in a superblock. It covers all before it.
-pub const CHECKSUM_OFFSET: u64 = (SuperHeader::SIZE + MAX_DEVICES * RawMember::SIZE) as u64;
+pub const CHECKSUM_OFFSET: u64 = (TABLE_OFFSET + MAX_DEVICES * RawMember::SIZE) as u64;
+
+/// Between the header and the device table is room for the entries that the guard displaces.
+const TABLE_OFFSET: usize = SuperHeader::SIZE + GUARD.len();
 
 on_media! {
     /// The start of the superblock. The device table and a checksum follow it.
-    pub struct SuperHeader: 256 {
+    pub struct SuperHeader: 192 {
         /// [`SUPERBLOCK_MAGIC`].
         0 => pub magic: [u8; 8],
         /// [`FORMAT_VERSION`].
@@ -47,7 +54,7 @@ on_media! {
         56 => pub label: [u8; 64],
         /// Counts superblock writes. The valid copy with the [`lead`] is current.
         120 => pub sequence: u64,
-        /// The least epoch that a disk's label may have.
+        /// Advances whenever the volume starts or stops writing.
         128 => pub epoch: u64,
         /// A secret in every mark and checksum, so that no file's data can pass for metadata.
         136 => pub salt: u64,
@@ -62,7 +69,7 @@ on_media! {
         /// When the volume was made.
         176 => pub created: i64,
         /// Zeros.
-        184 => pub reserved: [u8; 72],
+        184 => pub reserved: [u8; 8],
     }
 }
 
@@ -168,6 +175,8 @@ pub enum Refusal {
         /// The blocks that it has.
         found: u64,
     },
+    /// Another program has erased the device's guard, or taken the device over.
+    Wiped,
     /// The disk has no label.
     NoLabel,
     /// The disk's label is damaged.
@@ -178,7 +187,7 @@ pub enum Refusal {
     Removed,
     /// The disk is an old copy, or missed a mount.
     StaleDisk,
-    /// The disk has seen mounts that the PM has not.
+    /// The disk has seen writes that the PM has not.
     StalePm,
 }
 
@@ -205,6 +214,10 @@ impl fmt::Display for Refusal {
                     "is too small: it has {found} blocks and the volume needs {expected}"
                 )
             }
+            Self::Wiped => write!(
+                f,
+                "has been wiped or reused by another program; if only wiped, fsck.tpfs -y restores it"
+            ),
             Self::NoLabel => write!(f, "holds no TPFS disk label"),
             Self::DamagedLabel => write!(f, "its TPFS disk label is damaged"),
             Self::Foreign(uuid) => write!(f, "belongs to another volume, {}", DisplayUuid(uuid)),
@@ -220,6 +233,31 @@ impl fmt::Display for Refusal {
 pub(crate) type ReadCopy<'a> = &'a dyn Fn(u64, &mut [u8]) -> crate::Result;
 
 impl SuperHeader {
+    /// Whether the volume has [`INCOMPAT_GUARDS`].
+    pub fn is_guarded(&self) -> bool {
+        self.incompat & INCOMPAT_GUARDS != 0
+    }
+
+    /// Whether the first `copy` has lost the guard that a volume with this header has.
+    pub(crate) fn misses_guard(&self, copy: ReadCopy<'_>) -> bool {
+        let place = read::<{ GUARD.len() }>(copy, GUARD_PLACE.start as u64);
+        match (place, read::<8>(copy, BLOCK_END.start as u64)) {
+            (Ok(place), Ok(end)) => {
+                self.is_guarded() && Guard::judge(&place, &end) == Guard::Broken
+            }
+            _ => false,
+        }
+    }
+
+    /// Where the entry of `device` lies.
+    fn member_offset(&self, device: Device) -> usize {
+        let offset = TABLE_OFFSET + device.index() * RawMember::SIZE;
+        if self.is_guarded() && GUARD_PLACE.contains(&offset) {
+            return offset - GUARD_PLACE.start + SuperHeader::SIZE;
+        }
+        offset
+    }
+
     /// Checks a whole copy, on a device of `pm_blocks`, and returns its header.
     pub(crate) fn check<C: Checksum>(copy: ReadCopy<'_>, pm_blocks: u64) -> Result<Self, Refusal> {
         let bytes = read(copy, 0)?;
@@ -230,9 +268,8 @@ impl SuperHeader {
             _ => return Err(Refusal::NotTpfs),
         }
         let mut crc = C::crc32c(!0, &bytes);
-        for device in Device::all() {
-            let member = read::<{ RawMember::SIZE }>(copy, member_offset(device))?;
-            crc = C::crc32c(crc, &member);
+        for offset in cells() {
+            crc = C::crc32c(crc, &read::<{ RawMember::SIZE }>(copy, offset as u64)?);
         }
         if crc != u32::get(&read::<4>(copy, CHECKSUM_OFFSET)?) {
             return Err(Refusal::DamagedSuperblock);
@@ -263,7 +300,7 @@ impl Superblock {
     pub(crate) fn decode(header: SuperHeader, copy: ReadCopy<'_>) -> Result<Self, Refusal> {
         let mut members = [None; MAX_DEVICES];
         for (device, member) in Device::all().zip(&mut members).skip(1) {
-            let bytes = read(copy, member_offset(device))?;
+            let bytes = read(copy, header.member_offset(device) as u64)?;
             *member = Member::decode(RawMember::decode(&bytes))?;
         }
         Ok(Self { header, members })
@@ -274,12 +311,23 @@ impl Superblock {
         let bytes = self.header.encode();
         let mut crc = C::crc32c(!0, &bytes);
         write(0, &bytes);
-        for (device, member) in Device::all().zip(self.members) {
-            let bytes = Member::encode(member);
+        for offset in cells() {
+            let bytes = self.cell(offset);
             crc = C::crc32c(crc, &bytes);
-            write(member_offset(device), &bytes);
+            write(offset as u64, &bytes);
         }
         write(CHECKSUM_OFFSET, &u64::from(crc).to_le_bytes());
+    }
+
+    /// What lies at one of the [`cells`]: an entry, half of the guard, or zeros.
+    fn cell(&self, offset: usize) -> [u8; RawMember::SIZE] {
+        if self.header.is_guarded() && GUARD_PLACE.contains(&offset) {
+            return Field::get(&GUARD[offset - GUARD_PLACE.start..]);
+        }
+        let disk = self
+            .disks()
+            .find(|it| self.header.member_offset(it.0) == offset);
+        Member::encode(disk.map(|(_, member)| member))
     }
 
     /// Refuses a volume that this code may read but not write.
@@ -306,18 +354,22 @@ impl Superblock {
             .unwrap_or_default()
     }
 
-    /// The label that a member has at the current epoch.
-    pub fn label_for(&self, member: &Member) -> DiskLabel {
+    /// The label that a member has at `epoch`.
+    pub fn label_for(&self, member: &Member, epoch: u64) -> DiskLabel {
         DiskLabel {
             volume: self.header.uuid,
             member: member.uuid,
             tier: member.tier,
-            epoch: self.header.epoch,
+            epoch,
+            guard: match self.header.is_guarded() {
+                true => Guard::Standing,
+                false => Guard::Absent,
+            },
         }
     }
 
-    /// Says which device a disk of `blocks` blocks with this label is.
-    pub fn admit(&self, label: &DiskLabel, blocks: u64) -> Result<Device, Refusal> {
+    /// All of [`Superblock::admit`] but the check of the label's epoch.
+    pub(crate) fn identify(&self, label: &DiskLabel, blocks: u64) -> Result<Device, Refusal> {
         if label.volume != self.header.uuid {
             return Err(Refusal::Foreign(label.volume));
         }
@@ -325,17 +377,45 @@ impl Superblock {
             .disks()
             .find(|(_, member)| member.uuid == label.member)
             .ok_or(Refusal::Removed)?;
-        // Labels advance before the superblock, so a crash can leave them one ahead.
-        match lead(label.epoch, self.header.epoch) {
-            ..0 => Err(Refusal::StaleDisk),
-            2.. => Err(Refusal::StalePm),
-            _ if blocks < member.blocks => Err(Refusal::Shrunk {
+        if label.guard == Guard::Broken {
+            return Err(Refusal::Wiped);
+        }
+        if blocks < member.blocks {
+            return Err(Refusal::Shrunk {
                 expected: member.blocks,
                 found: blocks,
-            }),
-            _ => Ok(device),
+            });
+        }
+        Ok(device)
+    }
+
+    /// Changes the volume's UUID, and each disk's in the same bits.
+    pub(crate) fn set_uuid(&mut self, uuid: Uuid) {
+        for member in self.members.iter_mut().flatten() {
+            member.uuid = follow(member.uuid, self.header.uuid, uuid);
+        }
+        self.header.uuid = uuid;
+    }
+
+    /// The label that a disk had before an unfinished change of this volume's UUID. Any other
+    /// label comes back as it is.
+    pub fn reclaim(&self, label: DiskLabel) -> DiskLabel {
+        let volume = self.header.uuid;
+        let member = follow(label.member, label.volume, volume);
+        if !self.disks().any(|(_, it)| it.uuid == member) {
+            return label;
+        }
+        DiskLabel {
+            volume,
+            member,
+            ..label
         }
     }
+}
+
+/// What becomes of a disk's UUID when its volume's changes `from` one `to` another.
+fn follow(member: Uuid, from: Uuid, to: Uuid) -> Uuid {
+    core::array::from_fn(|at| member[at] ^ from[at] ^ to[at])
 }
 
 /// How far a sequence or an epoch is ahead of another. Both wrap, so no value is a volume's last.
@@ -350,8 +430,9 @@ pub fn padded_label(label: &[u8]) -> Option<[u8; MAX_LABEL_LEN]> {
     Some(padded)
 }
 
-fn member_offset(device: Device) -> u64 {
-    (SuperHeader::SIZE + device.index() * RawMember::SIZE) as u64
+/// The offsets of the pieces, each the size of an entry, between the header and the checksum.
+fn cells() -> impl Iterator<Item = usize> {
+    (SuperHeader::SIZE..CHECKSUM_OFFSET as usize).step_by(RawMember::SIZE)
 }
 
 fn read<const N: usize>(copy: ReadCopy<'_>, offset: u64) -> Result<[u8; N], Refusal> {

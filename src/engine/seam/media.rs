@@ -65,6 +65,8 @@ named_enum! {
         BeforeSuperblock = "before_superblock",
         /// One copy of the superblock, before the other or anything that depends on it.
         Superblock = "superblock",
+        /// The most that a disk's epoch may be, before its label has that epoch.
+        Epoch = "epoch",
     }
 }
 

@@ -71,6 +71,8 @@ pub enum LockClass {
     Journal,
     /// One CPU's free inodes.
     InodePool,
+    /// The label of one disk, while it is written and flushed.
+    Label,
     /// One CPU's free blocks on one device.
     BlockPool,
     /// A lock under which no other is taken.

@@ -8,7 +8,7 @@
 use super::{Priority, Request, Store, ANY_DISK_TIER};
 use crate::{
     atomic::Relaxed,
-    format::{Run, Tier},
+    format::{Addr, Device, Run, Tier},
     seam::{Host, Lock, Platform, Vector},
     Damage, Result,
 };
@@ -36,9 +36,13 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// Allocates on the fastest of `tiers` that has room.
+    /// Allocates on the fastest of `tiers` that has room. Blocks that were freed since their disk
+    /// was last flushed cost another flush.
     pub fn allocate_disk(&self, request: Request, tiers: RangeInclusive<Tier>) -> Result<Run> {
-        self.space.take_disk(request, tiers)
+        let run = self.space.take_disk(request, tiers)?;
+        self.prepare_reuse(run)
+            .inspect_err(|_| self.release_unused(run))?;
+        Ok(run)
     }
 
     /// Allocates on `tier` or a slower one; failing that, on any disk.
@@ -63,12 +67,30 @@ impl<P: Platform> Store<P> {
     /// Frees blocks to which nothing durable refers.
     #[inline]
     pub fn release(&self, run: Run) {
+        if !run.addr.is_pm() {
+            self.epochs.note_freed(run);
+        }
+        self.release_unused(run);
+    }
+
+    /// Frees blocks to which nothing durable has referred since they were allocated.
+    #[inline]
+    pub(crate) fn release_unused(&self, run: Run) {
         if !self.space.give(run) {
             let (addr, damage) = (run.addr, Damage::SharedBlock);
             self.host()
                 .report(format_args!("blocks at {addr:?}: {damage}"));
             self.distrust_free_space();
         }
+    }
+
+    /// Whether a block holds nothing. Nothing else may be using the store.
+    pub(crate) fn is_unused(&self, device: Device, block: u64) -> bool {
+        if device == Device::PM && self.layout.journal_data.contains(&block) {
+            return self.journal().is_free(block);
+        }
+        let taken = self.space.take_at(Addr::new(device, block), 1);
+        taken.inspect(|&run| self.release_unused(run)).is_some()
     }
 
     /// Makes every block free and forgets every inode, so that all in use can be claimed afresh.

@@ -35,11 +35,12 @@ impl<P: Platform> Store<P> {
         }
         superblock.members[device.index()] = Some(member);
         let join = || {
-            self.write_labels(&superblock, DeviceSet::of(device))?;
+            self.enrol(&superblock, DeviceSet::of(device))?;
             self.space.add_disk(device, &member)
         };
         if let Err(error) = join() {
             superblock.members[device.index()] = None;
+            self.epochs.dismiss(device);
             return Err(error);
         }
         self.write_superblock(&mut superblock);
@@ -76,6 +77,7 @@ impl<P: Platform> Store<P> {
         }
         superblock.members[device.index()] = None;
         self.write_superblock(&mut superblock);
+        self.epochs.dismiss(device);
         // A label that stays behind does no harm: the volume no longer admits it.
         let cursor = self.io.flush_cursor();
         if self.io.write_blocks(Addr::new(device, 0), &blank).is_ok() {

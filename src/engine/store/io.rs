@@ -4,7 +4,7 @@
 
 use crate::{
     atomic::{AtomicU32, SeqCst},
-    format::{Addr, DeviceSet, Run, MAX_DEVICES},
+    format::{Addr, Device, DeviceSet, Run, MAX_DEVICES},
     seam::{Disks, Fence, Host, Platform, Pm, Sink, Source, Transfer},
     Error, Result,
 };
@@ -172,7 +172,7 @@ impl<P: Platform> Io<P> {
         self.media.disks.write_from_pm(&self.media.pm, transfers)
     }
 
-    /// What to pass to [`Io::flush`] for writes that begin now.
+    /// What to pass to [`super::Store::flush`] for writes that begin now.
     pub fn flush_cursor(&self) -> FlushCursor {
         FlushCursor(self.flush_failures.load(SeqCst))
     }
@@ -181,7 +181,7 @@ impl<P: Platform> Io<P> {
     ///
     /// Like [`Io::fence`], it tracks its caller.
     #[track_caller]
-    pub fn flush(&self, devices: DeviceSet, cursor: FlushCursor) -> Result {
+    pub(super) fn flush(&self, devices: DeviceSet, cursor: FlushCursor) -> Result {
         let mut outcome = Ok(());
         for device in devices.iter() {
             let last_failure = &self.last_flush_failure[device.index()];
@@ -190,11 +190,16 @@ impl<P: Platform> Io<P> {
                 let (host, index) = (&self.media.host, device.index());
                 host.report(format_args!("disk {index}: cannot flush: {error}"));
             }
-            if last_failure.load(SeqCst) > cursor.0 {
+            if self.has_failed_since(device, cursor) {
                 outcome = Err(Error::Io);
             }
         }
         outcome
+    }
+
+    /// Whether a flush of `device` has failed since `cursor` was taken.
+    pub(super) fn has_failed_since(&self, device: Device, cursor: FlushCursor) -> bool {
+        self.last_flush_failure[device.index()].load(SeqCst) > cursor.0
     }
 }
 

@@ -16,7 +16,7 @@ use super::Store;
 use crate::{
     atomic::{AtomicU16, AtomicU32, AtomicU64, Relaxed},
     collections::OrderedMap,
-    format::{seal, Addr, Ino, JournalSuperblock, Layout, Run, BLOCK_SIZE},
+    format::{seal, Addr, Ino, JournalSuperblock, Layout, Run, Uuid, BLOCK_SIZE},
     seam::{Lock, LockClass, Platform, Runtime, Vector},
     Counter, Damage, Error, Result, Tunable,
 };
@@ -161,11 +161,27 @@ impl<P: Platform> Journal<'_, P> {
 
     /// Writes an empty journal.
     pub(super) fn format(&self) {
-        if self.capacity() > 0 {
-            let offset = self.store.layout.journal_superblock * BLOCK_SIZE;
-            self.store.io.write(offset, &self.superblock().encode());
-        }
+        self.write_superblock(self.store.with_superblock(|it| it.header.uuid));
         (0..self.capacity()).for_each(|index| self.store_wear(index as Index, 0));
+    }
+
+    /// Says whose the journal is, if there is one.
+    pub(super) fn write_superblock(&self, volume: Uuid) {
+        if self.capacity() > 0 {
+            let superblock = JournalSuperblock::new::<P>(volume, self.capacity());
+            let offset = self.store.layout.journal_superblock * BLOCK_SIZE;
+            self.store.io.write(offset, &superblock.encode());
+        }
+    }
+
+    /// Whether one of the journal's data blocks holds no version.
+    pub(super) fn is_free(&self, block: u64) -> bool {
+        let index = (block - self.store.layout.journal_data.start) as Index;
+        let blocks = self.area.blocks.lock();
+        blocks
+            .free
+            .get((blocks.writes[index as usize], index))
+            .is_some()
     }
 
     fn store_wear(&self, index: Index, writes: u64) {

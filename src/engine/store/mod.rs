@@ -8,9 +8,11 @@
 mod blocks;
 mod commit;
 mod devices;
+mod epochs;
 mod inodes;
 mod io;
 mod journal;
+mod labels;
 mod saved_space;
 mod space;
 mod superblock;
@@ -35,6 +37,7 @@ use crate::{
     Error, Result, Tunables,
 };
 use commit::Transactions;
+use epochs::DiskEpochs;
 use inodes::InodePools;
 use journal::JournalArea;
 
@@ -50,6 +53,7 @@ pub struct Store<P: Platform> {
     tunables: Tunables,
     stats: Stats<P>,
     space: Space<P>,
+    epochs: DiskEpochs<P>,
     inode_pools: InodePools<P>,
     transactions: Transactions<P>,
     journal_area: JournalArea<P>,
@@ -84,6 +88,7 @@ impl<P: Platform> Store<P> {
             tunables: Tunables::default(),
             stats: Stats::new()?,
             space,
+            epochs: DiskEpochs::new(superblock)?,
             inode_pools: InodePools::new()?,
             transactions: Transactions::new()?,
             journal_area: JournalArea::new(&layout)?,
@@ -109,7 +114,7 @@ impl<P: Platform> Store<P> {
         self.journal().format();
         self.journal().load()?;
         self.free_everything();
-        self.write_labels(&self.superblock.lock(), self.space.disks())?;
+        self.enrol(&self.superblock.lock(), self.space.disks())?;
         self.set_writable(true);
         Ok(())
     }

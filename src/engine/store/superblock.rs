@@ -1,15 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two copies of the superblock and the disks' labels, which open and close a store for writing.
+//! The two copies of the superblock, which open and close a store for writing.
 
 use super::Store;
 use crate::{
     atomic::{Relaxed, Release},
-    format::{
-        lead, Addr, Checksum, DeviceSet, Ino, Refusal, SuperHeader, Superblock, BLOCK_BYTES,
-        BLOCK_SIZE, LABEL_SIZE, MIN_PM_BLOCKS,
-    },
-    seam::{Fence, Host, Lock, Platform, Pm, Vector},
+    format::{lead, Checksum, Ino, Refusal, SuperHeader, Superblock, BLOCK_SIZE, MIN_PM_BLOCKS},
+    seam::{Fence, Lock, Platform, Pm},
     Error, Result,
 };
 
@@ -30,6 +27,9 @@ impl Superblock {
                 (last_block, last)
             }
             (Ok(first), _) => (0, first),
+            (Err(Refusal::DamagedSuperblock), Ok(last)) if last.misses_guard(&reader(pm, 0)) => {
+                return Err(Refusal::Wiped)
+            }
             (Err(Refusal::DamagedSuperblock | Refusal::Unreadable), Ok(last)) => (last_block, last),
             // Without its magic the device was wiped or reused. Only fsck may presume otherwise.
             (Err(refusal), _) => return Err(refusal),
@@ -45,10 +45,13 @@ impl Superblock {
     /// Makes earlier stores durable and then writes both copies, so that one is always whole.
     pub fn write<C: Checksum>(&mut self, pm: &impl Pm) {
         let last_block = self.header.pm_blocks - 1;
+        let is_current =
+            |block| check_copy::<C>(pm, block).is_ok_and(|it| it.sequence == self.header.sequence);
         // A copy that a crash tore or left behind goes first, while the current one still stands.
-        let order = match check_copy::<C>(pm, 0) {
-            Ok(first) if first.sequence == self.header.sequence => [last_block, 0],
-            _ => [0, last_block],
+        // Otherwise the first does, so that the last never asks for a guard that the first lacks.
+        let order = match is_current(0) && !is_current(last_block) {
+            true => [last_block, 0],
+            false => [0, last_block],
         };
         self.header.sequence = self.header.sequence.wrapping_add(1);
         pm.fence(Fence::BeforeSuperblock);
@@ -94,7 +97,7 @@ impl<P: Platform> Store<P> {
 
     /// Opens the store for writing, and leaves the disks' labels as they are.
     pub fn start_repairing(&self) -> Result {
-        self.open_with(|_| Ok(()))
+        self.open_with(|_| self.mend_bounds())
     }
 
     fn open_with(&self, prepare: impl FnOnce(&mut Superblock) -> Result) -> Result {
@@ -118,7 +121,7 @@ impl<P: Platform> Store<P> {
         }
         self.release_bad_blocks();
         let mut superblock = self.superblock.lock();
-        // On failure the labels are at this epoch or the next, and both are accepted.
+        // On failure each label is at its old epoch or its new, and both are accepted.
         let _ = self.advance_epoch(&mut superblock);
         if self.journal().is_empty() && !self.must_scan.load(Relaxed) {
             superblock.header.saved_space = self.save_space(superblock.header.epoch).unwrap_or(0);
@@ -145,26 +148,15 @@ impl<P: Platform> Store<P> {
     fn advance_epoch(&self, superblock: &mut Superblock) -> Result {
         let epoch = superblock.header.epoch;
         superblock.header.epoch = epoch.wrapping_add(1);
-        let written = self.write_labels(superblock, self.space.disks());
+        let written = match superblock.header.is_guarded() {
+            true => self.leap_epochs(),
+            false => self.write_labels(superblock, self.space.disks(), |_| {
+                Ok(superblock.header.epoch)
+            }),
+        };
         if written.is_err() {
             superblock.header.epoch = epoch;
         }
         written
-    }
-
-    pub(super) fn write_labels(&self, superblock: &Superblock, devices: DeviceSet) -> Result {
-        let mut block = P::Vec::try_filled(BLOCK_BYTES, 0)?;
-        let cursor = self.io.flush_cursor();
-        for (device, member) in superblock.disks().filter(|it| devices.contains(it.0)) {
-            block[..LABEL_SIZE].copy_from_slice(&superblock.label_for(&member).encode::<P>());
-            if let Err(error) = self.io.write_blocks(Addr::new(device, 0), &block) {
-                let index = device.index();
-                self.host().report(format_args!(
-                    "disk {index}: cannot write its label: {error}"
-                ));
-                return Err(error);
-            }
-        }
-        self.io.flush(devices, cursor)
     }
 }

@@ -46,8 +46,8 @@ impl<P: Platform> Store<P> {
                 let Some(run) = self.space.take_at(addr, most.min(len)) else {
                     break;
                 };
-                let discarded = discard(run);
-                self.release(run);
+                let discarded = self.prepare_reuse(run).and_then(|()| discard(run));
+                self.release_unused(run);
                 discarded?;
                 rest.start += run.len;
             }

@@ -130,7 +130,7 @@ impl<'a, P: Hosted> Batch<'a, P> {
         let mut spare = None;
         let allocated = self.allocate(tiers, &mut spare);
         if let Some(run) = spare {
-            self.tiering.store.release(run);
+            self.tiering.store.release_unused(run);
         }
         match (self.run()?, allocated) {
             (0, Err(error)) => Err(error),
@@ -244,7 +244,7 @@ impl<'a, P: Hosted> Batch<'a, P> {
         }
         sort_by_key(&mut transfers, |transfer| transfer.to);
         store.io().transfer(&transfers)?;
-        store.io().flush(devices, cursor)?;
+        store.flush(devices, cursor)?;
 
         if self.kind == Migration::Basic {
             let elapsed = store.host().now().saturating_sub(began).max(0) as u64;

@@ -89,7 +89,7 @@ impl<P: Hosted> Drop for Job<'_, P> {
     fn drop(&mut self) {
         let store = &self.tiering.store;
         for run in self.pieces.iter().filter_map(Piece::allocation) {
-            store.release(run);
+            store.release_unused(run);
         }
         let Ok(file) = self.inode.file() else { return };
         for &run in file.claim().give_up().iter() {

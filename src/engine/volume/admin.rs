@@ -6,7 +6,7 @@
 
 use super::Volume;
 use crate::{
-    format::{Device, Ino, Member, Run, Tier},
+    format::{Device, Ino, Member, Run, Tier, Uuid},
     fs::Inode,
     store::{DeviceUsage, JournalUsage, Usage},
     tiering::{Hosted, MoverState},
@@ -95,6 +95,22 @@ impl<P: Hosted> Volume<P> {
     /// Renames the volume.
     pub fn set_label(&self, label: &[u8]) -> Result {
         self.store().set_label(label)
+    }
+
+    /// Gives a volume that is not open for writing a new UUID, and perhaps a new name. Its disks get
+    /// new UUIDs too. After a crash, this must be done again before the volume can be used.
+    pub fn change_identity(&self, uuid: Uuid, label: Option<&[u8]>) -> Result {
+        self.store().change_identity(uuid, label)
+    }
+
+    /// Gives an older volume guards. Nothing else may be using it.
+    pub fn guard(&self) -> Result {
+        self.store().guard()
+    }
+
+    /// Whether a block holds nothing. Nothing else may be using the volume.
+    pub fn is_unused(&self, device: Device, block: u64) -> bool {
+        self.store().is_unused(device, block)
     }
 
     /// The device that the next disk should become, if the table has room.

@@ -86,6 +86,13 @@ impl Context {
         unsafe { bindings::shim_fs_context_error(self.raw(), text.as_ptr()) };
         error
     }
+
+    /// Tells the same of something that does not stop the mount.
+    pub fn warn(&self, warning: fmt::Arguments<'_>) {
+        let text = Text::<384>::new(warning);
+        // SAFETY: The context is live, and the text is terminated.
+        unsafe { bindings::shim_fs_context_warn(self.raw(), text.as_ptr()) };
+    }
 }
 
 wrapper! {

@@ -54,11 +54,15 @@ unsigned int shim_bdev_max_discard_sectors(struct block_device *bdev)
 	return bdev_max_discard_sectors(bdev);
 }
 
+bool shim_bdev_is_zoned(struct block_device *bdev)
+{
+	return bdev_is_zoned(bdev);
+}
+
+/* Null for a device that keeps no list of bad blocks. */
 const int *shim_bdev_bad_block_count(struct block_device *bdev)
 {
-	static const int none;
-
-	return bdev->bd_disk->bb ? &bdev->bd_disk->bb->count : &none;
+	return bdev->bd_disk->bb ? &bdev->bd_disk->bb->count : NULL;
 }
 
 int shim_bioset_init(struct bio_set *set, unsigned int reserved, unsigned int front_pad)

@@ -156,6 +156,13 @@ void shim_fs_context_error(struct fs_context *context, const char *message)
 		pr_err("%s: %s\n", context->fs_type->name, message);
 }
 
+void shim_fs_context_warn(struct fs_context *context, const char *message)
+{
+	warnfc(context, "%s", message);
+	if (context->log.log)
+		pr_warn("%s: %s\n", context->fs_type->name, message);
+}
+
 void shim_kobj_attribute_init(struct kobj_attribute *attribute,
 			      ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *),
 			      ssize_t (*store)(struct kobject *, struct kobj_attribute *,

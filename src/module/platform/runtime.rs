@@ -181,6 +181,7 @@ fn lockdep_class(class: LockClass) -> (&'static CStr, Pin<&'static LockClassKey>
         LockClass::ExtentLeaf => (c"tpfs extent leaf", static_lock_class!()),
         LockClass::Journal => (c"tpfs journal", static_lock_class!()),
         LockClass::InodePool => (c"tpfs inode pool", static_lock_class!()),
+        LockClass::Label => (c"tpfs label", static_lock_class!()),
         LockClass::BlockPool => (c"tpfs block pool", static_lock_class!()),
         LockClass::Innermost => (c"tpfs innermost", static_lock_class!()),
     }

@@ -58,8 +58,11 @@ pub(super) fn add_disk(file: &File, argument: UserArgument) -> Result {
     }
     // Opening a device waits for a freeze of it, so it comes before our locks.
     let disk = sb.open_device(number)?;
-    if disk.is_read_only() || !disk.has_small_sectors() {
-        return Err(if disk.is_read_only() { EROFS } else { EINVAL });
+    if disk.is_read_only() {
+        return Err(EROFS);
+    }
+    if disk.sector_bytes() > BLOCK_SIZE || disk.is_zoned() {
+        return Err(EINVAL);
     }
     disk.forget_cache();
     let (mut uuid, blocks) = ([0; 16], disk.blocks().min(MAX_DEVICE_BLOCKS));

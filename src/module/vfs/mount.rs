@@ -24,13 +24,14 @@ use linux::{
     block::{DeviceNumber, OpenDevice},
     fs::{Context, LockedSuperBlock, MountOperations, New, Opened, Parameter},
     memory::{self, Box},
-    pmem::{Pmem, Unfit},
+    pmem::{self, Pmem},
     text::Escaped,
 };
 use tpfs_engine::{
     abi::SUPER_MAGIC,
     format::{
-        Device, DiskLabel, DisplayUuid, Kind, Refusal, Superblock, BLOCK_BYTES, MAX_FILE_SIZE,
+        Device, DiskLabel, DisplayUuid, Kind, Refusal, Superblock, Unfit, BLOCK_BYTES, BLOCK_SIZE,
+        MAX_FILE_SIZE,
     },
     seam::{Host, Vector},
     Media, MAX_LINKS,
@@ -131,11 +132,11 @@ fn cannot(context: &Context, errno: Errno, what: Arguments<'_>) -> Errno {
     )
 }
 
-fn explain(unfit: Unfit) -> &'static str {
+fn explain(unfit: pmem::Unfit) -> Unfit {
     match unfit {
-        Unfit::NoDax => "does not support DAX, so it cannot be the PM of a TPFS volume",
-        Unfit::NeedsFlush => "is not synchronous PM: its stores need a device flush",
-        Unfit::NotLinear => "cannot be mapped as one range of memory",
+        pmem::Unfit::NoDax => Unfit::NoDax,
+        pmem::Unfit::NeedsFlush => Unfit::NeedsFlush,
+        pmem::Unfit::NotLinear => Unfit::Stacked,
     }
 }
 
@@ -152,7 +153,7 @@ fn assemble(sb: &SuperBlock<New>, context: &Context, options: &Options) -> Resul
 
     let disks = DiskTable::new()?;
     for path in options.disks() {
-        attach_disk(sb, context, &superblock, &disks, path)?;
+        attach_disk(sb, context, (&pm, &superblock), &disks, path)?;
     }
     for (device, member) in superblock
         .disks()
@@ -201,7 +202,7 @@ fn errno_of(refusal: Refusal) -> Errno {
 fn attach_disk(
     sb: &SuperBlock<New>,
     context: &Context,
-    superblock: &Superblock,
+    (pm, superblock): (&KernelPm, &Superblock),
     disks: &DiskTable,
     path: &CStr,
 ) -> Result {
@@ -227,9 +228,17 @@ fn attach_disk(
         return Err(refuse(context, EINVAL, path, "is named twice"));
     }
     let disk = sb.open_device_by_path(path).map_err(cannot_open)?;
+    if disk.sector_bytes() > BLOCK_SIZE {
+        return Err(refuse(
+            context,
+            EINVAL,
+            path,
+            Unfit::LargeSectors(disk.sector_bytes()),
+        ));
+    }
     let mut block = Vec::try_filled(BLOCK_BYTES, 0)?;
     let admitted = read_label(disks, &disk, &mut block)
-        .and_then(|label| superblock.admit(&label, disk.blocks()));
+        .and_then(|label| superblock.admit(pm, &label, disk.blocks()));
     let device = admitted.map_err(|refusal| refuse(context, errno_of(refusal), path, refusal))?;
     if let Ok(other) = disks.get(device) {
         let (major, minor) = (other.number().major(), other.number().minor());
@@ -249,7 +258,7 @@ fn read_label(
     disk: &Arc<OpenDevice>,
     block: &mut [u8],
 ) -> Result<DiskLabel, Refusal> {
-    if disk.blocks() == 0 || !disk.has_small_sectors() {
+    if disk.blocks() == 0 {
         return Err(Refusal::NoLabel);
     }
     disk.forget_cache();
@@ -271,14 +280,7 @@ fn start_writing(sb: &SuperBlock, context: &Context, source: &CStr) -> Result {
     volume
         .with_superblock(Superblock::check_writable)
         .map_err(|refusal| refuse(EROFS, &refusal))?;
-    if let Some(device) =
-        Device::all().find(|&it| volume.disks().get(it).is_ok_and(|disk| disk.is_read_only()))
-    {
-        return Err(refuse(
-            EACCES,
-            &format_args!("disk {} is read-only", device.index()),
-        ));
-    }
+    check_devices_for_writing(volume, context, source)?;
     if let damaged @ 1.. = volume.damage_found() {
         return Err(refuse(
             EUCLEAN,
@@ -292,6 +294,36 @@ fn start_writing(sb: &SuperBlock, context: &Context, source: &CStr) -> Result {
         .map_err(|error| refuse(error.into(), &format_args!("cannot start writing: {error}")))?;
     mount.services.lock().movers = Some(movers);
     mount.gate.open();
+    Ok(())
+}
+
+/// Refuses devices that can only be read.
+fn check_devices_for_writing(volume: &Volume, context: &Context, source: &CStr) -> Result {
+    for device in Device::all() {
+        let (errno, cause): (_, &dyn Display) = match volume.disks().get(device) {
+            Ok(disk) if disk.is_read_only() => (EACCES, &"is read-only"),
+            Ok(disk) if disk.is_zoned() => (EINVAL, &Unfit::Zoned),
+            _ => continue,
+        };
+        let index = device.index();
+        return Err(refuse(
+            context,
+            errno,
+            source,
+            format_args!("disk {index} {cause}"),
+        ));
+    }
+    if volume.pm().0.is_stacked() {
+        if volume.with_superblock(|it| it.header.is_guarded()) {
+            return Err(refuse(context, EINVAL, source, Unfit::Stacked));
+        }
+        // The first release wrote such volumes.
+        context.warn(format_args!(
+            "{}: {}",
+            Escaped::from(source),
+            Unfit::Stacked
+        ));
+    }
     Ok(())
 }
 

@@ -82,7 +82,12 @@ impl SuperOperations for Tpfs {
     }
 
     fn thaw(sb: &SuperBlock) -> Result {
-        sb.data().gate.open();
+        let mount = sb.data();
+        // Device-mapper changes its table between a freeze and a thaw.
+        if mount.volume.pm().0.has_moved() {
+            mount.shut_down("its PM has been moved");
+        }
+        mount.gate.open();
         Ok(())
     }
 

@@ -4,7 +4,8 @@
 
 use crate::{
     devices::{
-        blank::{Blank, DiskArgument, Role},
+        blank::{Blank, DiskArgument},
+        fitness::Role,
         Identity,
     },
     mounted::{device_number, Node},

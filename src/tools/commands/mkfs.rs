@@ -4,29 +4,27 @@
 
 use crate::{
     devices::{
-        blank::{Blank, DiskArgument, Role},
+        blank::{Blank, DiskArgument},
+        fitness::Role,
         speed::{classify, Speed},
         Identity,
     },
+    naming::{random_uuid, Naming},
     text::{shown, About, Escaped, Size},
 };
-use anyhow::{bail, ensure, Result};
+use anyhow::{bail, Result};
 use rustix::process::{getgid, getuid};
 use std::{
-    ffi::OsString,
     io::{self, Write},
     iter,
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 use tpfs_engine::{
     format::{
         Device, Layout, Member, Tier, BLOCK_SIZE, MAX_DEVICES, MAX_DEVICE_BLOCKS,
-        MAX_JOURNAL_BLOCKS, MAX_LABEL_LEN, MAX_PM_BLOCKS, MAX_TIERS,
+        MAX_JOURNAL_BLOCKS, MAX_PM_BLOCKS, MAX_TIERS,
     },
-    parse_size,
-    seam::Host,
-    FormatOptions, Volume,
+    parse_size, FormatOptions, Volume,
 };
 use tpfs_host::{ImageDisks, Unmounted};
 use uuid::Uuid;
@@ -42,12 +40,8 @@ pub struct Mkfs {
     /// Overwrite devices that hold a file system or a partition table
     #[arg(short, long)]
     force: bool,
-    /// Name the volume, in up to 64 bytes
-    #[arg(short = 'L', long)]
-    label: Option<OsString>,
-    /// Give the volume this UUID instead of a random one
-    #[arg(short = 'U', long, value_parser = parse_uuid)]
-    uuid: Option<Uuid>,
+    #[command(flatten)]
+    naming: Naming,
     /// Size the journal for overwrites of disk data [default: 128M, or an eighth of PMEM if less]
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     journal_size: Option<u64>,
@@ -72,12 +66,7 @@ struct Disk {
 
 impl Mkfs {
     pub fn run(self) -> Result<()> {
-        let label = self.label.as_deref().unwrap_or_default().as_bytes();
-        ensure!(
-            label.len() <= MAX_LABEL_LEN,
-            "the label is too long: it has {} bytes and may have {MAX_LABEL_LEN}",
-            label.len()
-        );
+        let label = self.naming.label()?.unwrap_or_default();
         let (pm, mut disks) = self.claim_devices()?;
         let journal_blocks = self.journal_blocks(&pm)?;
         choose_tiers(&mut disks)?;
@@ -94,7 +83,7 @@ impl Mkfs {
             });
         }
         let options = FormatOptions {
-            uuid: self.uuid.unwrap_or_else(random_uuid).into_bytes(),
+            uuid: self.naming.uuid().into_bytes(),
             label,
             disks: &members,
             journal_blocks,
@@ -212,16 +201,6 @@ fn describe(options: &FormatOptions, pm: &Blank, journal: u64, disks: &[Disk]) -
         writeln!(out, "Tier {tier}   {path}  {size}{measured}")?;
     }
     Ok(())
-}
-
-fn random_uuid() -> Uuid {
-    let bits = Uuid::from_u64_pair(Unmounted.random(), Unmounted.random());
-    uuid::Builder::from_random_bytes(bits.into_bytes()).into_uuid()
-}
-
-fn parse_uuid(text: &str) -> Result<Uuid, &'static str> {
-    let uuid = Uuid::try_parse(text).ok().filter(|it| !it.is_nil());
-    uuid.ok_or("expected a UUID such as 6f1c0e52-8a3d-4b7e-9c41-d2a5f0b3e798")
 }
 
 fn parse_bytes(text: &str) -> Result<u64, &'static str> {

@@ -12,6 +12,8 @@ mod mount;
 mod pin;
 mod probe;
 mod status;
+mod upgrade;
+mod uuid;
 
 use anyhow::Result;
 use clap::CommandFactory;
@@ -33,6 +35,8 @@ pub enum Command {
     Mkfs(mkfs::Mkfs),
     Fsck(fsck::Fsck),
     Mount(mount::Mount),
+    Upgrade(upgrade::Upgrade),
+    Uuid(uuid::NewUuid),
     Probe(probe::Probe),
     #[command(hide = true)]
     ManPages(generate::ManPages),
@@ -65,6 +69,8 @@ impl Command {
             Self::Mkfs(command) => command.run().map(done),
             Self::Fsck(command) => command.run(),
             Self::Mount(command) => command.run().map(done),
+            Self::Upgrade(command) => command.run().map(done),
+            Self::Uuid(command) => command.run().map(done),
             Self::Probe(command) => command.run().map(done),
             Self::ManPages(command) => command.run().map(done),
             Self::Completions(command) => command.run().map(done),

@@ -8,7 +8,7 @@ use std::{
     io::{self, Write},
     path::PathBuf,
 };
-use tpfs_engine::format::{DisplayUuid, FORMAT_VERSION};
+use tpfs_engine::format::{DisplayUuid, Guard, Refusal, FORMAT_VERSION};
 
 /// Print what a device is to TPFS, as udev properties
 ///
@@ -25,6 +25,9 @@ impl Probe {
         let medium = Medium::open(&self.device, Access::Peek)?;
         let mut out = io::stdout().lock();
         if let Ok(label) = medium.label() {
+            if label.guard == Guard::Broken {
+                return Err(medium.refuse(Refusal::Wiped));
+            }
             writeln!(out, "ID_FS_TYPE=tpfs_member\nID_FS_USAGE=raid")?;
             writeln!(out, "ID_FS_VERSION={FORMAT_VERSION}")?;
             writeln!(out, "ID_TPFS_VOLUME_UUID={}", DisplayUuid(label.volume))?;

@@ -2,9 +2,16 @@
 
 //! The checks that a device must pass before it is overwritten.
 
-use super::{signature, sysfs, Access, Identity, Medium};
+use super::{
+    fitness::{self, Role},
+    signature, Access, Identity, Medium,
+};
 use crate::text::{shown, About, Size};
 use anyhow::{bail, Result};
+use rustix::{
+    io::Errno,
+    ioctl::{ioctl, opcode, NoArg},
+};
 use std::{
     ffi::OsStr,
     ops::Deref,
@@ -14,6 +21,8 @@ use std::{
 use tpfs_engine::format::{Tier, MAX_TIERS};
 
 const MIN_BYTES: u64 = 16 << 20;
+
+const BLKRRPART: u32 = opcode::none(0x12, 95);
 
 /// A `DISK[:TIER]` argument.
 pub struct DiskArgument {
@@ -43,13 +52,6 @@ impl DiskArgument {
     }
 }
 
-/// What a device is to be in its volume.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    Pm,
-    Disk,
-}
-
 /// A device that may be overwritten, and that nobody else can claim meanwhile.
 pub struct Blank(Medium);
 
@@ -57,13 +59,7 @@ impl Blank {
     /// Checks a device, writing nothing. With `force` it may hold something already.
     pub fn claim(path: &Path, role: Role, force: bool) -> Result<Self> {
         let medium = Medium::open(path, Access::Write)?;
-        if let (Role::Pm, Identity::Block(number)) = (role, medium.identity) {
-            if !sysfs::has_dax(number) {
-                return Err(medium.refuse(
-                    "does not support DAX; the first device must be persistent memory in fsdax mode",
-                ));
-            }
-        }
+        fitness::check(&medium, role)?;
         if medium.bytes < MIN_BYTES {
             let (size, least) = (Size(medium.bytes), Size(MIN_BYTES));
             return Err(medium.refuse(format!("is too small: it has {size} and needs {least}")));
@@ -78,7 +74,21 @@ impl Blank {
 
     /// Erases the signatures of whatever the device held.
     pub fn wipe(&self) -> Result<()> {
-        signature::wipe(self).about(&self.path)
+        signature::wipe(self).about(&self.path)?;
+        self.forget_partitions().about(&self.path)
+    }
+
+    /// Has the kernel drop the partitions of a table that is gone. They would lie over the volume.
+    fn forget_partitions(&self) -> Result<()> {
+        if let Identity::Image { .. } = self.identity {
+            return Ok(());
+        }
+        // SAFETY: The file is a block device, for which this request takes no argument.
+        match unsafe { ioctl(&self.file, NoArg::<BLKRRPART>::new()) } {
+            // It can have no partitions, udev is looking at one and will rescan, or we are not root.
+            Ok(()) | Err(Errno::INVAL | Errno::BUSY | Errno::ACCESS) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
     }
 }
 

@@ -35,10 +35,32 @@ impl Members {
         named: &[PathBuf],
         read_label: ReadLabel,
     ) -> Result<Self> {
-        let mut members = Self::default();
+        let search = || search(pm, superblock, read_label);
+        Self::gather(pm, superblock, named, read_label, search)
+    }
+
+    /// Admits the `named` disks, and takes the rest to be absent.
+    pub fn named(
+        pm: &Medium,
+        superblock: &Superblock,
+        named: &[PathBuf],
+        read_label: ReadLabel,
+    ) -> Result<Self> {
+        Self::gather(pm, superblock, named, read_label, Vec::new)
+    }
+
+    fn gather(
+        pm: &Medium,
+        superblock: &Superblock,
+        named: &[PathBuf],
+        read_label: ReadLabel,
+        search: impl FnOnce() -> Vec<Candidate>,
+    ) -> Result<Self> {
+        let (mut members, image) = (Self::default(), pm.as_pm()?);
         for path in named {
             let disk = Medium::open(path, Access::Peek)?;
-            let admitted = read_label(&disk).and_then(|it| superblock.admit(&it, disk.blocks()));
+            let admitted =
+                read_label(&disk).and_then(|it| superblock.admit(&image, &it, disk.blocks()));
             members.add(admitted.map_err(|it| disk.refuse(it))?, disk)?;
         }
 
@@ -47,7 +69,7 @@ impl Members {
         if wanted.is_empty() {
             return Ok(members);
         }
-        let mut candidates = search(pm, superblock, read_label);
+        let mut candidates = search();
         for (device, member) in wanted {
             let claimants;
             (claimants, candidates) = candidates
@@ -55,7 +77,7 @@ impl Members {
                 .partition::<Vec<_>, _>(|it| it.label.member == member.uuid);
             let mut refusal = None;
             for Candidate { medium, label } in claimants {
-                match superblock.admit(&label, medium.blocks()) {
+                match superblock.admit(&image, &label, medium.blocks()) {
                     Ok(_) => members.add(device, medium)?,
                     Err(cause) => refusal = Some(medium.refuse(cause)),
                 }
@@ -89,7 +111,8 @@ impl Members {
         if let Some(twin) = self.get(device) {
             let (index, first, second) = (device.index(), shown(&twin.path), shown(&disk.path));
             return Err(anyhow!(
-                "disk {index} is doubled: {first} and {second} carry the same label; name only one"
+                "disk {index} is doubled: {first} and {second} carry the same label; name only one, \
+                 or give the copy its own with \"tpfs uuid\""
             ));
         }
         self.present.push((device, disk));

@@ -3,8 +3,11 @@
 //! Block devices and image files: opening them, and learning what they are and hold.
 
 pub mod blank;
+pub mod claimed;
+pub mod fitness;
 pub mod members;
 pub mod signature;
+pub mod spares;
 pub mod speed;
 pub mod sysfs;
 
@@ -20,7 +23,7 @@ use std::{
     os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
 };
-use tpfs_engine::format::{DiskLabel, Refusal, Superblock, BLOCK_SIZE, LABEL_SIZE};
+use tpfs_engine::format::{DiskLabel, Refusal, Superblock, BLOCK_BYTES, BLOCK_SIZE};
 use tpfs_host::{ImagePm, Offline};
 
 /// What tells one device from another, under whatever name.
@@ -124,11 +127,11 @@ impl Medium {
 
     /// Reads the label of a disk.
     pub fn label(&self) -> Result<DiskLabel, Refusal> {
-        DiskLabel::decode::<Offline>(&self.label_bytes()?)
+        DiskLabel::decode::<Offline>(&self.first_block()?)
     }
 
-    pub fn label_bytes(&self) -> Result<[u8; LABEL_SIZE], Refusal> {
-        let mut bytes = [0; LABEL_SIZE];
+    pub fn first_block(&self) -> Result<[u8; BLOCK_BYTES], Refusal> {
+        let mut bytes = [0; BLOCK_BYTES];
         match self.file.read_exact_at(&mut bytes, 0) {
             Ok(()) => Ok(bytes),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Refusal::NoLabel),

@@ -2,25 +2,31 @@
 
 //! The marks by which other software recognises its devices.
 
-use super::Medium;
+use super::{spares, Medium};
 use std::{io, os::unix::fs::FileExt};
-use tpfs_engine::format::{LABEL_MAGIC, SUPERBLOCK_MAGIC};
+use tpfs_engine::format::{GUARD, GUARD_PLACE, LABEL_MAGIC, SUPERBLOCK_MAGIC};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 
-/// Every signature lies this near an end of its device, or is a spare copy in [`SPARES`].
+/// Every signature that blkid knows lies this near an end of its device, or in [`SECOND_HEADERS`].
 const EDGE: u64 = MIB;
 
-/// Where LUKS2 and bcachefs may keep spare headers that blkid would find.
-const SPARES: [u64; 3] = [MIB, 2 * MIB, 4 * MIB];
+/// Where LUKS2 and bcachefs may keep a second header.
+const SECOND_HEADERS: [u64; 3] = [MIB, 2 * MIB, 4 * MIB];
 
 const MD_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
 
-/// What a device holds, if these bytes are at this offset. Weak marks come last.
-const NEAR_START: &[(&str, u64, &[u8])] = &[
+/// What a device holds, if these bytes are at this offset.
+type Mark = (&'static str, u64, &'static [u8]);
+
+const OURS: [Mark; 2] = [
     ("a TPFS volume", 0, &SUPERBLOCK_MAGIC),
     ("a disk of a TPFS volume", 0, &LABEL_MAGIC),
+];
+
+/// Weak marks come last.
+const NEAR_START: &[Mark] = &[
     ("a RAID member", 0, MD_MAGIC),
     ("a RAID member", 4 * KIB, MD_MAGIC),
     ("a LUKS volume", 0, b"LUKS\xba\xbe"),
@@ -53,18 +59,45 @@ const NEAR_START: &[(&str, u64, &[u8])] = &[
     ("a Minix file system", KIB + 16, b"\x8f\x13"),
     ("a Minix file system", KIB + 16, b"\x78\x24"),
     ("a Minix file system", KIB + 24, b"\x5a\x4d"),
-    ("a DOS partition table", 510, b"\x55\xaa"),
 ];
+
+/// The weakest mark of all, which our guard has too.
+const DOS_TABLE: Mark = ("a DOS partition table", 510, b"\x55\xaa");
 
 /// Says what a device holds, if it is anything well known.
 pub fn recognise(medium: &Medium) -> io::Result<Option<&'static str>> {
+    let all = OURS.iter().chain(NEAR_START).copied();
+    first_found(medium, all.chain(near_end(medium)).chain([DOS_TABLE]))
+}
+
+/// The same, passing over what TPFS itself writes.
+pub fn recognise_foreign(medium: &Medium) -> io::Result<Option<&'static str>> {
+    let guard = ("", GUARD_PLACE.start as u64, &GUARD[..]);
+    let table = first_found(medium, [guard])?.is_none().then_some(DOS_TABLE);
+    first_found(
+        medium,
+        NEAR_START
+            .iter()
+            .copied()
+            .chain(near_end(medium))
+            .chain(table),
+    )
+}
+
+fn near_end(medium: &Medium) -> [Mark; 3] {
     let below_end = |align: u64, back: u64| (medium.bytes / align * align).saturating_sub(back);
-    let near_end: [(&str, u64, &[u8]); 3] = [
+    [
         ("a RAID member", below_end(4 * KIB, 8 * KIB), MD_MAGIC),
         ("a RAID member", below_end(64 * KIB, 64 * KIB), MD_MAGIC),
         ("a GPT partition table", below_end(512, 512), b"EFI PART"),
-    ];
-    for &(contents, offset, magic) in NEAR_START.iter().chain(&near_end) {
+    ]
+}
+
+fn first_found(
+    medium: &Medium,
+    marks: impl IntoIterator<Item = Mark>,
+) -> io::Result<Option<&'static str>> {
+    for (contents, offset, magic) in marks {
         let mut found = vec![0; magic.len()];
         let len = medium.file.read_at(&mut found, offset)?;
         if found[..len] == *magic {
@@ -74,10 +107,15 @@ pub fn recognise(medium: &Medium) -> io::Result<Option<&'static str>> {
     Ok(None)
 }
 
-/// Erases all signatures, known here or not, from a device of at least 16 MiB.
+/// Erases all signatures, known here or not, and the [`spares`], from a device of at least 16 MiB.
 pub fn wipe(medium: &Medium) -> io::Result<()> {
+    // These go first: after an interruption, the main superblock must still lead to them.
+    spares::erase(medium, spares::find(medium))?;
     let edges = [(0, EDGE), (medium.bytes - EDGE, EDGE)];
-    for (offset, len) in edges.into_iter().chain(SPARES.map(|it| (it, 8 * KIB))) {
+    for (offset, len) in edges
+        .into_iter()
+        .chain(SECOND_HEADERS.map(|it| (it, 8 * KIB)))
+    {
         let mut bytes = vec![0; len as usize];
         // Reading first keeps images sparse. Writing may well cure what cannot be read.
         let read = medium.file.read_exact_at(&mut bytes, offset);

@@ -9,13 +9,21 @@ use std::{
     path::{Path, PathBuf},
 };
 
-fn directory(device: Dev) -> PathBuf {
+/// The device's directory in sysfs.
+pub fn directory(device: Dev) -> PathBuf {
     format!("/sys/dev/block/{}:{}", major(device), minor(device)).into()
 }
 
-fn attribute(directory: &Path, name: &str) -> Option<String> {
+/// The contents of one of its files.
+pub fn attribute(directory: &Path, name: &str) -> Option<String> {
     let text = fs::read_to_string(directory.join(name)).ok()?;
     Some(text.trim_end().to_owned())
+}
+
+/// The same for its queue. A partition has its disk's.
+pub fn queue_attribute(directory: &Path, name: &str) -> Option<String> {
+    attribute(&directory.join("queue"), name)
+        .or_else(|| attribute(&directory.join("../queue"), name))
 }
 
 fn parse_number(text: &str) -> Option<Dev> {
@@ -57,13 +65,6 @@ pub fn is_suspended(device: Dev) -> bool {
 
 pub fn is_read_only(device: Dev) -> bool {
     attribute(&directory(device), "ro").is_some_and(|it| it == "1")
-}
-
-/// Whether the device can be mapped directly. A partition has its disk's queue.
-pub fn has_dax(device: Dev) -> bool {
-    let directory = directory(device);
-    let dax = attribute(&directory, "queue/dax").or_else(|| attribute(&directory, "../queue/dax"));
-    dax.is_some_and(|it| it == "1")
 }
 
 /// Says who keeps a device from being opened exclusively.

@@ -11,13 +11,13 @@ mod tally;
 
 pub use tally::{report, Reach, Tally};
 
-use crate::world::{media, Machine, Platform, Volume, FORGES_CHECKSUMS};
+use crate::{
+    rig::admit,
+    world::{media, Machine, Platform, Volume, FORGES_CHECKSUMS},
+};
 use subject::Area;
 use tpfs_check::{Checker, Consent, Observer, Problem, Report};
-use tpfs_engine::{
-    format::{DiskLabel, Superblock, LABEL_SIZE},
-    Error, Media, Result,
-};
+use tpfs_engine::{format::Superblock, Error, Media, Result};
 
 /// Damages the superblocks, labels, journals and saved free space. Then mounts and uses the volume.
 pub fn mount(input: &[u8]) -> Reach {
@@ -87,13 +87,7 @@ fn mount_and_use(machine: &Machine) -> Reach {
 
 /// Sets the volume up, unless the module and the tools would refuse its devices.
 fn open<T>(machine: &Machine, new: fn(Media<Platform>, &Superblock) -> Result<T>) -> Option<T> {
-    let superblock = Superblock::read::<Platform>(machine).ok()?;
+    let superblock = admit(machine).ok()?;
     let images = machine.state().current.clone();
-    for (device, _) in superblock.disks() {
-        let (disk, mut bytes) = (images.0.get(device.index())?, [0; LABEL_SIZE]);
-        disk.read(0, &mut bytes);
-        let label = DiskLabel::decode::<Platform>(&bytes).ok()?;
-        (superblock.admit(&label, disk.blocks()) == Ok(device)).then_some(())?;
-    }
     new(media(machine, images.digest()), &superblock).ok()
 }

@@ -2,16 +2,16 @@
 
 //! Drops each fence and flush of the engine and the checker in turn, and shows that a crash then does harm.
 
-use super::{crashes::crash_mkfs, numbered, repair::crash_repair};
+use super::{copies::crash_reuse, crashes::crash_mkfs, numbered, repair::crash_repair};
 use crate::{
     explore::{fails, fixture},
     op::{How::*, Op, Op::*},
-    rig::recover,
-    world::{Machine, Platform, Site},
+    rig::{label, recover},
+    world::{Machine, Site},
     Explorer,
 };
 use std::{collections::BTreeSet, fs, path::Path};
-use tpfs_engine::{format::DiskLabel, Tunable};
+use tpfs_engine::{format::Device, Tunable};
 
 /// Runs with one site dropped, and returns the sites that it passed.
 type Scenario = Box<dyn Fn(Option<Site>) -> BTreeSet<Site>>;
@@ -30,16 +30,9 @@ fn remove_disk(dropped: Option<Site>) -> BTreeSet<Site> {
     let mut rig = fixture(0, dropped);
     rig.run(&[RemoveDisk(2)]);
     let durable = rig.machine.take_crash_points().pop().unwrap().durable;
-    let mut label = [0; 512];
-    durable.0[2].read(0, &mut label);
-    assert!(DiskLabel::decode::<Platform>(&label).is_err());
-    assert_eq!(
-        recover(&Machine::new(durable), 0)
-            .unwrap()
-            .device_usage()
-            .count(),
-        2
-    );
+    let durable = Machine::new(durable);
+    assert!(label(&durable, Device::new(2).unwrap()).is_err());
+    assert_eq!(recover(&durable, 0).unwrap().device_usage().count(), 2);
     let sites = rig.machine.state().sites.clone();
     sites
 }
@@ -80,6 +73,8 @@ fn scenarios() -> Vec<Scenario> {
             Tune(Tunable::LogUtilization, "1"),
             Background(40),
         ]),
+        sequence(vec![AddDisk(1)]),
+        Box::new(crash_reuse),
         Box::new(remove_disk),
         Box::new(crash_mkfs),
         Box::new(crash_repair),

@@ -14,7 +14,7 @@ use crate::{
 };
 use fastrand::Rng;
 use std::collections::BTreeSet;
-use tpfs_engine::format::{Refusal, Superblock};
+use tpfs_engine::format::{Refusal, Superblock, BLOCK_BYTES};
 
 #[test]
 fn every_operation_survives_a_crash() {
@@ -90,23 +90,27 @@ fn mkfs_leaves_a_whole_volume_or_none() {
     assert!(!crash_mkfs(None).is_empty());
 }
 
-/// A volume with `count` added to its sequence and its epoch.
-fn aged(images: Images, count: u64) -> Images {
+/// A volume with `count` added to its sequence and its epoch, and with no guards.
+pub(super) fn aged(images: Images, count: u64) -> Images {
     let machine = Machine::new(images);
     let mut superblock = Superblock::read::<Platform>(&machine).unwrap();
+    superblock.header.incompat = 0;
     superblock.header.epoch += count;
     superblock.header.sequence += count;
     superblock.header.saved_space = 0;
     superblock.write::<Platform>(&machine);
-    let mut images = machine.state().current.clone();
+    let (mut images, mut block) = (machine.state().current.clone(), [0; BLOCK_BYTES]);
     for (device, member) in superblock.disks() {
-        let label = superblock.label_for(&member).encode::<Platform>();
-        images.0[device.index()].write(0, &label);
+        superblock
+            .label_for(&member, superblock.header.epoch)
+            .fill::<Platform>(&mut block);
+        images.0[device.index()].write(0, &block);
     }
     images
 }
 
-/// The first mounts after mkfs, and those in which the sequence and the epoch pass 2^63 and 2^64.
+/// The first mounts after mkfs, and those in which the sequence and the epoch pass 2^63 and 2^64,
+/// without guards and with.
 #[test]
 fn mounts_survive_a_crash_at_any_age() {
     let empty = Rig::new(Shape::TINY, 1).model;
@@ -114,12 +118,16 @@ fn mounts_survive_a_crash_at_any_age() {
     Shape::TINY.format(&new, 1).unwrap();
     let new = new.state().current.clone();
     let old = [u64::MAX / 2 - 4, u64::MAX - 4].map(|count| aged(new.clone(), count));
-    for images in [new].into_iter().chain(old) {
+    let old = old.iter().flat_map(|it| [(it.clone(), 0), (it.clone(), 3)]);
+    for (images, guarded_from) in [(new, 0)].into_iter().chain(old) {
         let machine = Machine::new(images);
         machine.record();
         for seed in 0..4 {
             let volume = recover(&machine, seed).unwrap();
             volume.start_writing().unwrap();
+            if seed == guarded_from {
+                volume.guard().unwrap();
+            }
             volume.stop_writing();
         }
         for point in machine.take_crash_points() {

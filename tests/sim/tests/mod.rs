@@ -3,6 +3,7 @@
 //! The engine's tests.
 
 mod barriers;
+mod copies;
 mod crashes;
 mod damage;
 mod failures;

@@ -64,7 +64,8 @@ impl Image {
         }
     }
 
-    fn digest(&self) -> u64 {
+    /// A hash of every byte.
+    pub fn digest(&self) -> u64 {
         let of_block = |block: &Arc<Block>| {
             *block
                 .1

@@ -298,7 +298,7 @@ impl<P: Platform> FileOp<'_, P> {
         for home in walk(extent.blocks(), |block| self.file.home(block)).map(|entry| entry.extent) {
             let part = extent.clip(home.blocks());
             if home.state != State::Unwritten || home.addr != part.addr {
-                self.store.release(part.run());
+                self.store.release_unused(part.run());
             }
         }
     }

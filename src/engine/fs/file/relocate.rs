@@ -181,7 +181,7 @@ impl<P: Platform> FileOp<'_, P> {
             if unchanged && outcome.is_ok() {
                 outcome = draft.push_merging(part);
             } else if !piece.goes_home {
-                self.store.release(part.run());
+                self.store.release_unused(part.run());
             }
         }
         outcome

@@ -69,7 +69,7 @@ impl<'a, P: Platform> FileOp<'a, P> {
         self.cache().write_back(self, 0..end)?;
         let devices = DeviceSet(self.file.unsynced.devices.load(Relaxed));
         let cursor = FlushCursor(self.file.unsynced.flush_cursor.load(Relaxed));
-        self.store.io().flush(devices, cursor)
+        self.store.flush(devices, cursor)
     }
 
     fn commit_or_abandon(&self, end: u64, io: Result) -> Result {

@@ -43,12 +43,12 @@ impl<P: Platform> LogAlone<'_, P> {
             }
             let cursor = store.io().flush_cursor();
             store.io().write_blocks(run.addr, &bytes)?;
-            store.io().flush(DeviceSet::of(run.addr.device()), cursor)?;
+            store.flush(DeviceSet::of(run.addr.device()), cursor)?;
             inode.replace_log(store, true, |emit| {
                 emit(&Record::Spill { run, len, checksum })
             })
         };
-        write_and_switch().inspect_err(|_| store.release(run))?;
+        write_and_switch().inspect_err(|_| store.release_unused(run))?;
 
         if let Some(old) = self.meta.spill.replace(run) {
             store.release(old);

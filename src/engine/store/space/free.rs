@@ -27,7 +27,7 @@ pub enum Fit {
 }
 
 /// Both maps lead from the start of a range to its end.
-pub(super) struct FreeSet<R: Runtime> {
+pub(crate) struct FreeSet<R: Runtime> {
     /// Aligned to [`HUGE_BLOCKS`] at both ends.
     whole: OrderedMap<R, u64, u64>,
     /// Each lies within one aligned run and does not fill it.
@@ -99,9 +99,9 @@ impl<R: Runtime> FreeSet<R> {
     }
 
     /// Adds `blocks`, unless any of them is already free.
-    pub(super) fn give(&mut self, blocks: Range<u64>) -> bool {
+    pub(crate) fn give(&mut self, blocks: Range<u64>) -> bool {
         self.merge_spare();
-        if overlaps(&self.whole, &blocks) || overlaps(&self.fragments, &blocks) {
+        if self.overlaps(&blocks) {
             return false;
         }
         match blocks.end - blocks.start {
@@ -109,6 +109,15 @@ impl<R: Runtime> FreeSet<R> {
             _ => self.merge(blocks),
         }
         true
+    }
+
+    /// Whether any of `blocks` is in the set.
+    #[inline]
+    pub(crate) fn overlaps(&self, blocks: &Range<u64>) -> bool {
+        let meets = |spare: &Range<u64>| spare.start < blocks.end && blocks.start < spare.end;
+        self.spare.as_ref().is_some_and(meets)
+            || overlaps(&self.whole, blocks)
+            || overlaps(&self.fragments, blocks)
     }
 
     #[inline]

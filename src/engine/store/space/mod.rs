@@ -8,6 +8,7 @@ mod device;
 mod free;
 
 pub use free::Fit;
+pub(super) use free::FreeSet;
 
 use crate::{
     atomic::{Acquire, AtomicU32, AtomicU64, AtomicU8, AtomicUsize, Padded, Relaxed, Release},
@@ -336,14 +337,14 @@ impl<R: Runtime> Space<R> {
     /// Takes exactly `run`. Fails if it is not all free.
     pub(super) fn take_exactly(&self, run: Run) -> bool {
         self.allocator(run.addr.device())
-            .is_some_and(|allocator| allocator.claim(blocks_of(run)))
+            .is_some_and(|allocator| allocator.claim(run.blocks()))
     }
 
     /// Frees `run`. Fails if it is not all taken, which only damage can cause.
     #[inline]
     pub(super) fn give(&self, run: Run) -> bool {
         self.allocator(run.addr.device())
-            .is_some_and(|allocator| allocator.give(blocks_of(run)))
+            .is_some_and(|allocator| allocator.give(run.blocks()))
     }
 
     /// Makes every block of `device` free.
@@ -381,9 +382,4 @@ fn run_on(device: Device, blocks: Range<u64>) -> Run {
         addr: Addr::new(device, blocks.start),
         len: blocks.end - blocks.start,
     }
-}
-
-#[inline]
-fn blocks_of(run: Run) -> Range<u64> {
-    run.addr.block()..run.addr.block().saturating_add(run.len)
 }

@@ -14,7 +14,7 @@ use std::{
 };
 use tpfs_check::Checker;
 use tpfs_engine::{
-    format::{Device, DiskLabel, Refusal, Superblock},
+    format::{Device, DiskLabel, Guard, Refusal, Superblock, BLOCK_BYTES},
     Media, Volume,
 };
 use tpfs_host::{ImageDisks, Offline, Unmounted};
@@ -32,7 +32,7 @@ pub struct Devices {
 }
 
 impl Devices {
-    /// Unless `even_if_wiped`, PM must start with its magic.
+    /// Unless `even_if_wiped`, PM must start with its magic, and each device have its guard.
     pub fn claim(
         pmem: &Path,
         named: &[PathBuf],
@@ -44,7 +44,8 @@ impl Devices {
         if access == Access::Write {
             superblock.check_writable().map_err(|it| pm.refuse(it))?;
         }
-        let read_label = |disk: &Medium| presumed_label(disk, &superblock);
+        let labels = current_labels(&pm, &superblock)?;
+        let read_label = |disk: &Medium| presumed_label(disk, &labels, even_if_wiped);
         let members = Members::find(&pm, &superblock, named, &read_label)?
             .complete()?
             .present;
@@ -60,13 +61,15 @@ impl Devices {
         self.disks
             .iter()
             .map(|(_, disk)| disk)
-            .filter(|disk| disk.label().is_err())
+            .filter(|disk| !disk.label().is_ok_and(|it| it.guard != Guard::Broken))
     }
 
     pub fn relabel(&self, disk: &Medium) -> Result<()> {
-        let label = presumed_label(disk, &find_superblock(&self.pm, true)?);
-        let bytes = label.map_err(|it| disk.refuse(it))?.encode::<Offline>();
-        let written = disk.file.write_all_at(&bytes, 0);
+        let labels = current_labels(&self.pm, &find_superblock(&self.pm, true)?)?;
+        let label = presumed_label(disk, &labels, true).map_err(|it| disk.refuse(it))?;
+        let mut block = [0; BLOCK_BYTES];
+        label.fill::<Offline>(&mut block);
+        let written = disk.file.write_all_at(&block, 0);
         written
             .and_then(|()| disk.file.sync_data())
             .about(&disk.path)
@@ -122,7 +125,7 @@ fn find_superblock(pm: &Medium, even_if_wiped: bool) -> Result<Superblock> {
     let is_worth_trying = match refusal {
         Refusal::DamagedSuperblock => true,
         // Another file system may have left the last block alone, and repair would destroy it.
-        Refusal::NotTpfs => match signature::recognise(pm) {
+        Refusal::NotTpfs | Refusal::Wiped => match signature::recognise_foreign(pm) {
             Ok(Some(contents)) => return Err(pm.refuse(format!("holds {contents}, not TPFS"))),
             _ => even_if_wiped,
         },
@@ -133,9 +136,25 @@ fn find_superblock(pm: &Medium, even_if_wiped: bool) -> Result<Superblock> {
     last.and_then(Result::ok).ok_or_else(|| pm.refuse(refusal))
 }
 
-/// A disk's label, or the current one that it is a slightly damaged copy of.
-fn presumed_label(disk: &Medium, superblock: &Superblock) -> Result<DiskLabel, Refusal> {
-    let found = disk.label_bytes()?;
+/// The labels that the disks may have. A crash can leave each at either of two epochs.
+fn current_labels(pm: &Medium, superblock: &Superblock) -> Result<Vec<DiskLabel>> {
+    let (image, mut labels) = (pm.as_pm()?, Vec::new());
+    for (device, member) in superblock.disks() {
+        let epochs = superblock
+            .epochs(&image, device)
+            .map_err(|it| pm.refuse(it))?;
+        labels.extend([epochs.least, epochs.most].map(|it| superblock.label_for(&member, it)));
+    }
+    Ok(labels)
+}
+
+/// A disk's label, or the `current` one that it is a slightly damaged copy of.
+fn presumed_label(
+    disk: &Medium,
+    current: &[DiskLabel],
+    even_if_wiped: bool,
+) -> Result<DiskLabel, Refusal> {
+    let found = disk.first_block()?;
     let resembles = |label: &DiskLabel| {
         let expected = label.encode::<Offline>();
         let wrong = found.iter().zip(expected).filter(|&(&a, b)| a != b).count();
@@ -145,16 +164,11 @@ fn presumed_label(disk: &Medium, superblock: &Superblock) -> Result<DiskLabel, R
             .any(|it| found[it.clone()] == expected[it]);
         wrong <= MAX_LABEL_DAMAGE && is_current
     };
-    // A crash can leave the labels one epoch ahead.
-    let labels = superblock.disks().map(|(_, it)| superblock.label_for(&it));
-    let mut labels = labels.flat_map(|it| {
-        [
-            it,
-            DiskLabel {
-                epoch: it.epoch.wrapping_add(1),
-                ..it
-            },
-        ]
-    });
-    DiskLabel::decode::<Offline>(&found).or_else(|refusal| labels.find(resembles).ok_or(refusal))
+    let mut label = DiskLabel::decode::<Offline>(&found)
+        .or_else(|refusal| current.iter().copied().find(resembles).ok_or(refusal))?;
+    let is_reused = || !matches!(signature::recognise_foreign(disk), Ok(None));
+    if label.guard == Guard::Broken && even_if_wiped && !is_reused() {
+        label.guard = Guard::Standing;
+    }
+    Ok(label)
 }

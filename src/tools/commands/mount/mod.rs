@@ -5,7 +5,11 @@
 mod options;
 
 use crate::{
-    devices::{members::Members, sysfs, Access, Identity, Medium},
+    devices::{
+        fitness::{self, Role},
+        members::Members,
+        sysfs, Access, Identity, Medium,
+    },
     text::{complain, shown, About, Escaped},
 };
 use anyhow::{anyhow, bail, Context, Result};
@@ -25,6 +29,7 @@ use std::{
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
+use tpfs_engine::format::{Refusal, Unfit};
 
 const PROGRAM: &str = "mount.tpfs";
 
@@ -87,9 +92,13 @@ impl Mount {
 
     fn find_disks(&self, options: &Options) -> Result<Vec<PathBuf>> {
         let pm = Medium::open(&self.pmem, Access::Peek)?;
-        // For a volume's own disk, the superblock's refusal is the more helpful one.
-        if !sysfs::has_dax(pm.device_number()?) && pm.label().is_err() {
-            return Err(pm.refuse("does not support DAX"));
+        if pm.label().is_ok() {
+            return Err(pm.refuse(Refusal::IsDisk));
+        }
+        // The kernel lets a volume under device-mapper be read.
+        match fitness::judge(pm.device_number()?, Role::Pm) {
+            Ok(()) | Err(Unfit::Stacked) => {}
+            Err(unfit) => return Err(pm.refuse(unfit)),
         }
         let mut members = Members::find(&pm, &pm.superblock()?, &options.disks, &Medium::label)?;
         if !options.has("degraded") {

@@ -82,7 +82,7 @@ fn other_contents_need_force_and_are_then_wiped() {
     let signatures: [(&str, u64, &[u8]); 5] = [
         ("an ext4", 1080, b"\x53\xef"),
         ("a Btrfs", 65600, b"_BHRfS_M"),
-        ("a DOS partition table", 510, b"\x55\xaa"),
+        ("a DOS partition table", 506, b"\0\x08\0\0\x55\xaa"),
         ("a GPT partition table", 16 * MIB - 512, b"EFI PART"),
         ("a RAID member", 16 * MIB - 8192, b"\xfc\x4e\x2b\xa9"),
     ];
