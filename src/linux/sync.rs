@@ -151,7 +151,7 @@ pub fn wait_while_killable(word: &AtomicU32, value: u32) -> Result {
 pub enum Sleep {
     /// A program is held up, and a fatal signal ends the wait.
     Killable,
-    /// A thread has nothing to do.
+    /// A thread has nothing to do and holds no lock, so a suspend need not wake it.
     Idle,
 }
 

@@ -43,10 +43,17 @@ pub struct Thread {
 // SAFETY: Any thread may join it.
 unsafe impl Send for Thread {}
 
-/// Tells one task from all others that are running.
-pub fn current_id() -> usize {
-    // SAFETY: It only reads a per-CPU variable.
-    unsafe { bindings::shim_current() as usize }
+/// Has a suspend wait for the calling thread, which must then stop for it: in an idle sleep, or in
+/// [`pause_for_suspend`].
+pub fn join_suspends() {
+    // SAFETY: It only changes the current task's flags, and may sleep.
+    unsafe { bindings::shim_set_freezable() };
+}
+
+/// Sleeps until the machine has resumed, if it is being suspended. No lock may be held.
+pub fn pause_for_suspend() {
+    // SAFETY: It only sleeps.
+    unsafe { bindings::shim_try_to_freeze() };
 }
 
 impl Thread {

@@ -65,7 +65,7 @@ pub use new_inode::{Contents, Created, InodeType, NewInode};
 pub use page_cache::PageCache;
 pub use page_io::{FolioIo, PageCacheOperations};
 pub use registration::{Registration, Type};
-pub use super_block::{LockedSuperBlock, Mounted, New, Opened, SuperBlock, Writer};
+pub use super_block::{LockedSuperBlock, Mounted, New, Opened, SuperBlock};
 pub use super_ops::{OptionList, StatFs, SuperOperations};
 pub use weak::{HeldInode, HeldSuperBlock, WeakSuperBlock};
 pub use xattr::{XattrBuffer, XattrOperations};

@@ -71,15 +71,6 @@ pub struct Opened<F: FileSystem> {
     pub max_links: u32,
 }
 
-/// The stages of a freeze that an operation can hold up.
-#[derive(Clone, Copy)]
-pub enum Writer {
-    /// A store through a mapping.
-    PageFault = bindings::SB_FREEZE_PAGEFAULT as isize,
-    /// The file system's own work.
-    Internal = bindings::SB_FREEZE_FS as isize,
-}
-
 impl<F: FileSystem, S> SuperBlock<F, S> {
     /// # Safety
     ///
@@ -224,13 +215,13 @@ impl<F: FileSystem> SuperBlock<F> {
         unsafe { (*self.private().data.get()).as_deref().unwrap_unchecked() }
     }
 
-    /// Runs `work` unfrozen, waiting for a thaw if need be.
-    pub fn unfrozen<T>(&self, writer: Writer, work: impl FnOnce() -> T) -> T {
+    /// Runs `work`, which serves a store through a mapping, while the file system is not frozen.
+    pub fn unfrozen_for_fault<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: The superblock is live, and this thread ends what it starts.
-        unsafe { bindings::shim_sb_start_write(self.raw(), writer as i32) };
+        unsafe { bindings::shim_sb_start_pagefault(self.raw()) };
         let outcome = work();
         // SAFETY: As above.
-        unsafe { bindings::shim_sb_end_write(self.raw(), writer as i32) };
+        unsafe { bindings::shim_sb_end_pagefault(self.raw()) };
         outcome
     }
 

@@ -132,14 +132,14 @@ bool shim_dir_emit_dots(struct file *file, struct dir_context *context)
 	return dir_emit_dots(file, context);
 }
 
-void shim_sb_start_write(struct super_block *sb, int level)
+void shim_sb_start_pagefault(struct super_block *sb)
 {
-	__sb_start_write(sb, level);
+	sb_start_pagefault(sb);
 }
 
-void shim_sb_end_write(struct super_block *sb, int level)
+void shim_sb_end_pagefault(struct super_block *sb)
 {
-	__sb_end_write(sb, level);
+	sb_end_pagefault(sb);
 }
 
 void shim_super_set_identity(struct super_block *sb, const u8 *uuid)

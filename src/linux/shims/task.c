@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Tasks and locks. */
 
+#include <linux/freezer.h>
 #include <linux/kthread.h>
 #include <linux/mutex.h>
 #include <linux/percpu-rwsem.h>
@@ -23,9 +24,14 @@ unsigned int shim_num_online_cpus(void)
 	return num_online_cpus();
 }
 
-struct task_struct *shim_current(void)
+void shim_set_freezable(void)
 {
-	return current;
+	set_freezable();
+}
+
+void shim_try_to_freeze(void)
+{
+	try_to_freeze();
 }
 
 bool shim_fatal_signal_pending(void)
@@ -61,7 +67,8 @@ void shim_wait_while_timeout(u32 *word, u32 value, u64 nanoseconds, bool killabl
 	struct wait_bit_queue_entry entry;
 
 	init_wait_var_entry(&entry, word, 0);
-	prepare_to_wait(queue, &entry.wq_entry, killable ? TASK_KILLABLE : TASK_IDLE);
+	prepare_to_wait(queue, &entry.wq_entry,
+			killable ? TASK_KILLABLE : TASK_IDLE | TASK_FREEZABLE);
 	if (READ_ONCE(*word) == value)
 		schedule_hrtimeout_range(&timeout, nanoseconds / 16, HRTIMER_MODE_REL);
 	finish_wait(queue, &entry.wq_entry);

@@ -10,7 +10,7 @@ use super::{Mount, SuperBlock, Tpfs, Vec};
 use crate::errno::Result;
 use core::{
     sync::atomic::{
-        AtomicU32, AtomicUsize,
+        AtomicU32,
         Ordering::{Relaxed, SeqCst},
     },
     time::Duration,
@@ -20,7 +20,7 @@ use linux::{
     sync::{wait_while_for, wake, Sleep},
     system,
     text::Escaped,
-    thread::{current_id, Thread},
+    thread::{self, Thread},
 };
 use tpfs_engine::seam::Vector;
 
@@ -33,14 +33,10 @@ const ABSENT: u32 = 2;
 const TICK: Duration = Duration::from_millis(900);
 const FOR_EVER: Duration = Duration::from_secs(3600);
 
-struct Seat {
-    state: AtomicU32,
-    task: AtomicUsize,
-}
-
 /// How the movers and those who need them meet.
 pub(crate) struct Movers {
-    seats: Vec<Seat>,
+    /// The state of each thread.
+    seats: Vec<AtomicU32>,
     awake: AtomicU32,
     /// Counts the steps that got somewhere.
     progress: AtomicU32,
@@ -50,23 +46,13 @@ pub(crate) struct Movers {
 
 impl Movers {
     pub(super) fn new() -> tpfs_engine::Result<Self> {
-        let seat = |_| Seat {
-            state: AtomicU32::new(ABSENT),
-            task: AtomicUsize::new(0),
-        };
+        let seat = |_| AtomicU32::new(ABSENT);
         Ok(Self {
             seats: Vector::try_from_fn(system::online_cpus() as usize, seat)?,
             awake: AtomicU32::new(0),
             progress: AtomicU32::new(0),
             events: AtomicU32::new(0),
         })
-    }
-
-    /// Whether the caller is one of them.
-    pub(crate) fn is_current(&self) -> bool {
-        self.seats
-            .iter()
-            .any(|seat| seat.task.load(Relaxed) == current_id())
     }
 
     /// Makes sure that one is awake.
@@ -80,15 +66,14 @@ impl Movers {
     /// Wakes one more, if any is asleep.
     pub(super) fn recruit(&self) {
         if let Some(seat) = self.seats.iter().find(|seat| self.rouse(seat)) {
-            wake(&seat.state);
+            wake(seat);
         }
     }
 
-    fn rouse(&self, seat: &Seat) -> bool {
+    fn rouse(&self, seat: &AtomicU32) -> bool {
         // Counted first, so that the count is never too low.
         self.awake.fetch_add(1, SeqCst);
         let roused = seat
-            .state
             .compare_exchange(ASLEEP, AWAKE, SeqCst, Relaxed)
             .is_ok();
         if !roused {
@@ -122,16 +107,17 @@ impl Movers {
 
     fn run(&self, mount: &Mount, index: usize) {
         let seat = &self.seats[index];
-        seat.task.store(current_id(), Relaxed);
-        while seat.state.load(SeqCst) != ABSENT {
+        thread::join_suspends();
+        while seat.load(SeqCst) != ABSENT {
             wait_while_for(
-                &seat.state,
+                seat,
                 ASLEEP,
                 if index == 0 { TICK } else { FOR_EVER },
                 Sleep::Idle,
             );
+            thread::pause_for_suspend();
             self.rouse(seat);
-            while seat.state.load(SeqCst) == AWAKE {
+            while seat.load(SeqCst) == AWAKE {
                 if mount
                     .gate
                     .pass(|inside| inside && mount.volume.background_step())
@@ -140,25 +126,24 @@ impl Movers {
                     self.announce();
                     self.recruit();
                 } else if seat
-                    .state
                     .compare_exchange(AWAKE, ASLEEP, SeqCst, Relaxed)
                     .is_ok()
                 {
                     self.count_out();
                     break;
                 }
+                thread::pause_for_suspend();
                 system::relax();
             }
         }
-        seat.task.store(0, Relaxed);
     }
 
     fn dismiss(&self) {
         for seat in self.seats.iter() {
-            if seat.state.swap(ABSENT, SeqCst) == AWAKE {
+            if seat.swap(ABSENT, SeqCst) == AWAKE {
                 self.count_out();
             }
-            wake(&seat.state);
+            wake(seat);
         }
     }
 }
@@ -178,7 +163,7 @@ impl MoverThreads {
         };
         started.threads.try_reserve(seats.len())?;
         for (index, seat) in seats.iter().enumerate() {
-            seat.state.store(ASLEEP, SeqCst);
+            seat.store(ASLEEP, SeqCst);
             let (name, weak) = (Escaped::from(sb.name()), sb.weak());
             let thread = Thread::spawn(format_args!("tpfs-{name}/{index}"), move || {
                 if let Some(sb) = weak.hold() {

@@ -7,7 +7,7 @@ use crate::{
     errno::Result,
     platform::{mirror_size, File, Tpfs},
 };
-use linux::fs::{DaxOperations, PageFault, Writer};
+use linux::fs::{DaxOperations, PageFault};
 use tpfs_engine::{Fault, Mapping};
 
 impl DaxOperations for Tpfs {
@@ -20,7 +20,7 @@ impl DaxOperations for Tpfs {
     fn fault(page_fault: &PageFault<'_, Self>) -> Result {
         let sb = page_fault.file().inode().sb();
         if page_fault.is_shared_write() {
-            sb.unfrozen(Writer::PageFault, || {
+            sb.unfrozen_for_fault(|| {
                 page_fault.file().modified()?;
                 resolve(page_fault, true)
             })

@@ -293,7 +293,7 @@ fn start_writing(sb: &SuperBlock, context: &Context, source: &CStr) -> Result {
         .start_writing()
         .map_err(|error| refuse(error.into(), &format_args!("cannot start writing: {error}")))?;
     mount.services.lock().movers = Some(movers);
-    mount.gate.open();
+    mount.open_gate();
     Ok(())
 }
 
@@ -334,6 +334,7 @@ fn wind_down(sb: &LockedSuperBlock<'_, Tpfs>) {
         return;
     };
     drop(movers);
+    sb.data().catch_up();
     if !volume.is_writable() {
         return;
     }

@@ -10,7 +10,7 @@ use crate::{
 use kernel::macros::vtable;
 use linux::{
     block::BlockDevice,
-    fs::{OptionList, StatFs, SuperOperations, Writer},
+    fs::{OptionList, StatFs, SuperOperations},
 };
 use tpfs_engine::{
     format::{Device, Field, MAX_NAME_LEN},
@@ -39,16 +39,11 @@ impl SuperOperations for Tpfs {
     }
 
     fn delete_inode(sb: &SuperBlock, body: Body) {
-        let volume = &sb.data().volume;
-        // A freeze waits for the movers, so they must not wait for it.
-        if volume.host().movers.is_current() {
-            volume.evict(&body);
-        } else {
-            sb.unfrozen(Writer::Internal, || volume.evict(&body));
-        }
+        sb.data().delete(body);
     }
 
     fn put_super(sb: &SuperBlock) {
+        sb.data().catch_up();
         sb.data().volume.stop_writing();
     }
 
@@ -87,7 +82,7 @@ impl SuperOperations for Tpfs {
         if mount.volume.pm().0.has_moved() {
             mount.shut_down("its PM has been moved");
         }
-        mount.gate.open();
+        mount.open_gate();
         Ok(())
     }
 
