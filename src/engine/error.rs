@@ -26,6 +26,8 @@ pub enum Error {
     Interrupted,
     /// The blocks are pinned, or being moved by someone else (EBUSY).
     Busy,
+    /// A mapped page is pinned. Wait, with no lock held, and call again.
+    Pinned,
     /// The volume is not open for writing (EROFS).
     ReadOnly,
     /// No such name (ENOENT).
@@ -122,6 +124,7 @@ impl fmt::Display for Error {
             Self::Fault => "bad buffer address",
             Self::Interrupted => "interrupted",
             Self::Busy => "the data is in use",
+            Self::Pinned => "a mapped page is in use",
             Self::ReadOnly => "the volume is read-only",
             Self::NotFound => "no such name",
             Self::Stale => "no such inode",

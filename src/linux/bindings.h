@@ -4,6 +4,7 @@
 #include "shims.c"
 
 #include <linux/crc32.h>
+#include <linux/delay.h>
 #include <linux/exportfs.h>
 #include <linux/fadvise.h>
 #include <linux/falloc.h>

@@ -3,6 +3,7 @@
 //! CPUs, signals and the like: calls that take no pointer, and so are safe anywhere.
 
 use crate::bindings;
+use core::time::Duration;
 use kernel::error::{
     code::{EINTR, EPERM},
     Result,
@@ -34,6 +35,16 @@ harmless! {
     fn is_killed() -> bool = shim_fatal_signal_pending;
     /// Whether any signal is pending.
     fn is_signalled() -> bool = shim_signal_pending;
+}
+
+/// Sleeps for `time`, or until any signal is pending.
+pub fn sleep_interruptibly(time: Duration) {
+    let milliseconds = time
+        .as_secs()
+        .saturating_mul(1000)
+        .saturating_add(time.subsec_millis().into());
+    // SAFETY: It only sleeps.
+    unsafe { bindings::msleep_interruptible(milliseconds.try_into().unwrap_or(u32::MAX)) };
 }
 
 /// Ends a long operation if any signal is pending.

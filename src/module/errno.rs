@@ -20,7 +20,7 @@ macro_rules! numbers {
 
 numbers! {
     EACCES EBUSY EEXIST EFAULT EFBIG EINTR EINVAL EIO EISDIR EMLINK ENAMETOOLONG ENODATA
-    ENOENT ENOMEM ENOPARAM ENOSPC ENOTDIR ENOTEMPTY ENOTTY ENXIO EOPNOTSUPP EPERM EROFS
+    ENOENT ENOMEM ENOPARAM ENOSPC ENOTDIR ENOTEMPTY ENOTTY ENXIO EOPNOTSUPP EPERM ERESTARTSYS EROFS
     ESTALE EUCLEAN
 }
 
@@ -41,6 +41,7 @@ impl From<Error> for Errno {
             Error::Interrupted => EINTR,
             Error::Busy => EBUSY,
             Error::ReadOnly => EROFS,
+            Error::Pinned => ERESTARTSYS,
             Error::NotFound => ENOENT,
             Error::Stale => ESTALE,
             Error::Exists => EEXIST,

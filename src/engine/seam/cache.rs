@@ -9,7 +9,8 @@ use core::ops::{DerefMut, Range};
 /// What to do about mapped pages that are pinned for I/O.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pins {
-    /// Wait for them. A signal gives [`crate::Error::Interrupted`].
+    /// Wait as long as I/O takes, and then give [`crate::Error::Pinned`]. A fatal signal gives
+    /// [`crate::Error::Interrupted`].
     Wait,
     /// Give [`crate::Error::Busy`].
     Refuse,

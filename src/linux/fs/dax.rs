@@ -2,7 +2,7 @@
 
 //! Memory mappings that lead straight to PM. Ranges count file blocks.
 
-use super::{empty, page_cache::byte_bounds, File, FileSystem, Inode, Outcome};
+use super::{empty, page_cache::byte_bounds, pins, File, FileSystem, Inode, Outcome};
 use crate::{
     bindings,
     error::{check, to_status},
@@ -302,10 +302,24 @@ impl<F: DaxOperations> Table<F> {
         // SAFETY: The caller holds the file, and this callback may set the operations and flags.
         unsafe {
             to_status(F::mmap(File::from_raw((*area).file)).map(|()| {
+                File::<F>::from_raw((*area).file).note_mapped();
                 (*area).vm_ops = Self::AREA;
                 bindings::shim_vma_desc_want_huge(area);
             }))
         }
+    }
+
+    pub(super) unsafe extern "C" fn release(
+        _: *mut bindings::inode,
+        file: *mut bindings::file,
+    ) -> c_int {
+        // SAFETY: It is one of `F`'s DAX files, and is being released.
+        unsafe {
+            if File::<F>::from_raw(file).was_mapped() {
+                pins::keep_while_pinned(file);
+            }
+        }
+        0
     }
 
     unsafe extern "C" fn small_fault(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t {

@@ -64,12 +64,15 @@ impl<F: FileSystem> File<F> {
         check(unsafe { bindings::file_update_time(self.raw()) })
     }
 
-    /// Runs `work` with the inode's `i_rwsem` held exclusively.
+    /// Runs `work` with the inode's `i_rwsem` held exclusively. A fatal signal ends the wait.
     #[inline]
-    pub fn locked<T>(&self, work: impl FnOnce(&LockedFile<'_, F>) -> T) -> T {
+    pub fn locked<T>(
+        &self,
+        work: impl FnOnce(&LockedFile<'_, F>) -> Outcome<F, T>,
+    ) -> Outcome<F, T> {
         let inode = self.inode().raw();
         // SAFETY: The inode is live, and this thread unlocks what it locks.
-        unsafe { bindings::down_write(&raw mut (*inode).i_rwsem) };
+        check(unsafe { bindings::down_write_killable(&raw mut (*inode).i_rwsem) })?;
         let outcome = work(&LockedFile(self, PhantomData));
         // SAFETY: As above.
         unsafe { bindings::up_write(&raw mut (*inode).i_rwsem) };
@@ -90,14 +93,25 @@ impl<F: FileSystem> File<F> {
         check_size(position as isize).map(|position| position as u64)
     }
 
-    /// A number that it carries for the file system. It starts as 0.
+    /// A number that an open directory carries for the file system. It starts as 0.
     pub fn private(&self) -> u64 {
         get!(self, private_data) as u64
     }
 
-    /// Sets that number.
+    /// Sets that number, if this is a directory.
     pub fn set_private(&self, value: u64) {
-        set!(self, private_data = value as usize as *mut c_void);
+        if u32::from(self.inode().mode()) & bindings::S_IFMT == bindings::S_IFDIR {
+            set!(self, private_data = value as usize as *mut c_void);
+        }
+    }
+
+    /// Notes, where a directory has its number, that a regular file has been mapped.
+    pub(super) fn note_mapped(&self) {
+        set!(self, private_data = self.raw().cast());
+    }
+
+    pub(super) fn was_mapped(&self) -> bool {
+        !get!(self, private_data).is_null()
     }
 
     /// Runs `work` with the mount held writable and thawed.

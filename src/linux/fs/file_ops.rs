@@ -57,6 +57,7 @@ impl<F: FileOperations + DaxOperations> Table<F> {
     pub(super) const DAX_FILE: &'static bindings::file_operations = &bindings::file_operations {
         fop_flags: bindings::FOP_MMAP_SYNC | bindings::FOP_DIO_PARALLEL_WRITE,
         open: Some(Self::open),
+        release: Some(dax::Table::<F>::release),
         read_iter: Some(Self::read_iter),
         write_iter: optional!(F::HAS_WRITE, Self::write_iter),
         splice_read: Some(bindings::copy_splice_read),

@@ -44,6 +44,7 @@ mod inode_ops;
 mod new_inode;
 mod page_cache;
 mod page_io;
+mod pins;
 mod registration;
 mod super_block;
 mod super_ops;

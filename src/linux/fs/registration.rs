@@ -14,14 +14,15 @@ use kernel::{prelude::*, types::Opaque};
 ///
 /// # Invariants
 ///
-/// While `superblocks` can be entered or has users, `slab` and `sysfs` are those of the type's one
-/// [`Registration`].
+/// While `superblocks` can be entered or has users, `slab`, `sysfs` and `work_queue` are those of
+/// the type's one [`Registration`].
 #[repr(C)]
 pub struct Type {
     raw: Opaque<bindings::file_system_type>,
     is_taken: AtomicBool,
     slab: AtomicPtr<bindings::kmem_cache>,
     sysfs: AtomicPtr<bindings::kobject>,
+    work_queue: AtomicPtr<bindings::workqueue_struct>,
     pub(super) superblocks: Rundown,
 }
 
@@ -37,6 +38,7 @@ impl Type {
             is_taken: AtomicBool::new(false),
             slab: AtomicPtr::new(ptr::null_mut()),
             sysfs: AtomicPtr::new(ptr::null_mut()),
+            work_queue: AtomicPtr::new(ptr::null_mut()),
             superblocks: Rundown::new(),
         }
     }
@@ -56,6 +58,10 @@ impl Type {
     pub(super) fn sysfs(&self) -> *mut bindings::kobject {
         self.sysfs.load(Relaxed)
     }
+
+    pub(super) fn work_queue(&self) -> *mut bindings::workqueue_struct {
+        self.work_queue.load(Relaxed)
+    }
 }
 
 /// Keeps a file system type registered, with its directory in `/sys/fs`.
@@ -63,6 +69,7 @@ impl Type {
 /// Dropping it waits until nothing is mounted, as is so when the module unloads.
 pub struct Registration {
     fs_type: &'static Type,
+    _work_queue: WorkQueue,
     _slab: Slab,
     _sysfs: Directory,
 }
@@ -79,6 +86,8 @@ impl Registration {
         let (slab, sysfs) = (Slab::new::<F>()?, Directory::in_fs(F::NAME)?);
         fs_type.slab.store(slab.0.as_ptr(), Relaxed);
         fs_type.sysfs.store(sysfs.raw(), Relaxed);
+        let work_queue = WorkQueue::new(F::NAME)?;
+        fs_type.work_queue.store(work_queue.0.as_ptr(), Relaxed);
         let raw = fs_type.raw.get();
         // SAFETY: The type has never been registered, so it is ours to fill, and it is static.
         check(unsafe {
@@ -91,6 +100,7 @@ impl Registration {
         })?;
         Ok(Self {
             fs_type,
+            _work_queue: work_queue,
             _slab: slab,
             _sysfs: sysfs,
         })
@@ -102,6 +112,30 @@ impl Drop for Registration {
         // SAFETY: It is registered.
         unsafe { bindings::unregister_filesystem(self.fs_type.raw.get()) };
         self.fs_type.superblocks.close();
+    }
+}
+
+/// Owns a type's work queue.
+struct WorkQueue(NonNull<bindings::workqueue_struct>);
+
+// SAFETY: Any thread may destroy a work queue.
+unsafe impl Send for WorkQueue {}
+// SAFETY: A shared reference to it can do nothing.
+unsafe impl Sync for WorkQueue {}
+
+impl WorkQueue {
+    fn new(name: &CStr) -> Result<Self> {
+        // SAFETY: The name is a string, and is copied.
+        let queue = unsafe { bindings::shim_alloc_workqueue(name.as_char_ptr()) };
+        NonNull::new(queue).map(Self).ok_or(ENOMEM)
+    }
+}
+
+impl Drop for WorkQueue {
+    fn drop(&mut self) {
+        // SAFETY: Work that is yet to run holds a mount, and nothing is mounted. This waits for
+        // any that is running.
+        unsafe { bindings::destroy_workqueue(self.0.as_ptr()) };
     }
 }
 

@@ -103,6 +103,12 @@ struct dentry *shim_file_dentry(struct file *file)
 	return file->f_path.dentry;
 }
 
+struct path shim_file_get_path(struct file *file)
+{
+	path_get(&file->f_path);
+	return file->f_path;
+}
+
 struct file_ra_state *shim_file_ra(struct file *file)
 {
 	return &file->f_ra;

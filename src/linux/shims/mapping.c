@@ -2,6 +2,7 @@
 /* Folios and mappings. */
 
 #include <linux/backing-dev.h>
+#include <linux/dax.h>
 #include <linux/mm.h>
 #include <linux/pagemap.h>
 
@@ -139,4 +140,18 @@ bool shim_vma_is_shared(struct vm_area_struct *vma)
 bool shim_vma_fits_pmd(struct vm_area_struct *vma, unsigned long address)
 {
 	return thp_vma_suitable_order(vma, address, PMD_ORDER);
+}
+
+/* Whether a page is pinned though no mapping is left, whose close would look again. */
+bool shim_dax_has_stray_pins(struct inode *inode)
+{
+	struct address_space *mapping = inode->i_mapping;
+	bool is_pinned;
+
+	if (mapping_mapped(mapping) || mapping_empty(mapping))
+		return false;
+	filemap_invalidate_lock(mapping);
+	is_pinned = dax_layout_busy_page(mapping);
+	filemap_invalidate_unlock(mapping);
+	return is_pinned;
 }

@@ -8,6 +8,7 @@
 #include <linux/sched/signal.h>
 #include <linux/sched/task.h>
 #include <linux/wait_bit.h>
+#include <linux/workqueue.h>
 
 unsigned int shim_cpu(void)
 {
@@ -88,6 +89,22 @@ struct task_struct *shim_kthread_start(int (*run)(void *), void *data, const cha
 	if (!IS_ERR(task))
 		wake_up_process(get_task_struct(task));
 	return task;
+}
+
+struct workqueue_struct *shim_alloc_workqueue(const char *name)
+{
+	return alloc_workqueue("%s", WQ_UNBOUND | WQ_FREEZABLE, 0, name);
+}
+
+void shim_init_delayed_work(struct delayed_work *work, work_func_t run)
+{
+	INIT_DELAYED_WORK(work, run);
+}
+
+void shim_queue_delayed_work(struct workqueue_struct *queue, struct delayed_work *work,
+			     unsigned int milliseconds)
+{
+	queue_delayed_work(queue, work, msecs_to_jiffies(milliseconds));
 }
 
 void shim_mutex_lock_nested(struct mutex *mutex, unsigned int depth)

@@ -21,8 +21,10 @@ use tpfs_engine::{
     Error, Result,
 };
 
-/// How often a page that is pinned for I/O is looked at again.
+/// How often a pinned page is looked at again while its range stays locked, and how many times.
+/// That is time enough for direct I/O, which would pin the page anew if it could fault.
 const PIN_POLL: Duration = Duration::from_millis(1);
+const PIN_POLLS: u32 = 20;
 
 /// The most private copies of blocks that a file's mappings keep: 64 MiB. They cannot be reclaimed.
 const MAX_COPIES: u32 = 16 << 10;
@@ -184,14 +186,17 @@ impl Cache for FileCache {
             blocks =
                 blocks.start - blocks.start % HUGE_BLOCKS..blocks.end.next_multiple_of(HUGE_BLOCKS);
         }
-        while !owner.try_unmap(&blocks).map_err(for_engine)? {
+        for _ in 0..PIN_POLLS {
+            if owner.try_unmap(&blocks).map_err(for_engine)? {
+                return Ok(());
+            }
             match pins {
                 Pins::Refuse => return Err(Error::Busy),
                 Pins::Wait if system::is_killed() => return Err(Error::Interrupted),
                 Pins::Wait => wait_while_for(&AtomicU32::new(0), 0, PIN_POLL, Sleep::Killable),
             }
         }
-        Ok(())
+        Err(Error::Pinned)
     }
 }
 

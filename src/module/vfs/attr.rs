@@ -2,7 +2,7 @@
 
 //! The operations that every type of inode has: attributes, times, flags and access control lists.
 
-use super::{engine, file, xattr};
+use super::{despite_pins, engine, file, xattr};
 use crate::{
     errno::{Errno, Result, EACCES, ENOMEM, EOPNOTSUPP, EUCLEAN},
     platform::{mirror_size, Inode, Tpfs},
@@ -67,7 +67,7 @@ impl InodeOperations for Tpfs {
             xattr,
             ..Default::default()
         };
-        volume.set_attr(body, &change)?;
+        despite_pins(|| Ok(volume.set_attr(body, &change)?))?;
 
         request.apply();
         if acl.is_some() {

@@ -2,7 +2,7 @@
 
 //! Open files: everything but reading, writing and mapping.
 
-use super::{engine, io, ioctl};
+use super::{despite_pins, engine, io, ioctl};
 use crate::{
     errno::{Result, EFBIG, EINVAL, ENXIO, EOPNOTSUPP},
     platform::{mirror_size, Body, File, Inode, Tpfs},
@@ -69,7 +69,8 @@ impl FileOperations for Tpfs {
     }
 
     fn fallocate(file: &File, mode: u32, offset: u64, len: u64) -> Result {
-        fallocate(file, mode, offset..offset.checked_add(len).ok_or(EFBIG)?)
+        let end = offset.checked_add(len).ok_or(EFBIG)?;
+        despite_pins(|| fallocate(file, mode, offset..end))
     }
 
     fn fadvise(file: &File, offset: i64, len: i64, advice: u32) -> Result {

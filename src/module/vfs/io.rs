@@ -7,7 +7,7 @@
 //! as well, the step goes through kernel memory: the buffer may be a mapping of the very blocks
 //! that the step unmaps.
 
-use super::engine;
+use super::{despite_pins, engine};
 use crate::{
     errno::{Result, EFAULT, EINTR, EIO},
     platform::{mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer},
@@ -135,17 +135,23 @@ pub(super) fn write(request: &Request, from: &IovIter<Source>) -> Result<usize> 
         body,
         request,
     };
-    // The inode's lock keeps an append that takes several steps in one piece.
-    let written = if request.is_append() || inode.may_have_privileges() {
-        file.locked(|locked| {
-            let len = request.check_write(from)?;
-            if len > 0 {
-                locked.remove_privileges()?;
-            }
-            writer.write_all(from, len)
+    let written = if request.is_append() {
+        // The inode's lock keeps an append that takes several steps in one piece.
+        despite_pins(|| {
+            file.locked(|locked| {
+                let len = request.check_write(from)?;
+                if len > 0 {
+                    locked.remove_privileges()?;
+                }
+                writer.write_all(from, len)
+            })
         })?
     } else {
-        writer.write_all(from, request.check_write(from)?)?
+        let len = request.check_write(from)?;
+        if len > 0 && inode.may_have_privileges() {
+            file.locked(|locked| Ok(locked.remove_privileges()?))?;
+        }
+        writer.write_all(from, len)?
     };
     match written {
         1.. if request.is_sync() => Ok(request.sync_written(written)?),
@@ -171,7 +177,7 @@ impl Writer<'_> {
         );
         (write.sync, write.direct) = (request.is_sync(), request.is_direct());
 
-        let step = || {
+        let mut step = || {
             let written = match self.attempt(&mut write, from) {
                 Err(Error::Fault) => self.after_fault(&mut write, from),
                 outcome => outcome.map_err(Into::into),
@@ -188,7 +194,12 @@ impl Writer<'_> {
             }
             Ok((written.end - written.start) as usize)
         };
-        in_steps(step, || from.remaining() == 0)
+        let is_done = || from.remaining() == 0;
+        // An append meets pins only at its start, and waits for them outside the inode's lock.
+        if request.is_append() {
+            return in_steps(step, is_done);
+        }
+        in_steps(|| despite_pins(&mut step), is_done)
     }
 
     /// Takes one step, and leaves `iter` after the bytes that it wrote.

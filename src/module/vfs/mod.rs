@@ -22,12 +22,30 @@ mod sysfs;
 mod xattr;
 
 use crate::{
-    errno::Result,
+    errno::{Result, ERESTARTSYS},
     platform::{Body, Inode, Volume},
 };
+use core::time::Duration;
+use linux::system;
+
+const PIN_RETRY: Duration = Duration::from_millis(50);
 
 /// The engine's side of an inode, unless its volume has been shut down.
 #[inline]
 fn engine(inode: &Inode) -> Result<(&Volume, &Body)> {
     Ok((inode.sb().data().live()?, inode.data()))
+}
+
+/// Repeats a change until no pinned page is in its way.
+///
+/// A pipe can keep a page for ever. So the engine gives up its locks, which lets readers and movers
+/// by, and any signal ends the wait: the kernel then restarts the call if the program goes on.
+#[inline]
+fn despite_pins<T>(mut change: impl FnMut() -> Result<T>) -> Result<T> {
+    loop {
+        match change() {
+            Err(ERESTARTSYS) if !system::is_signalled() => system::sleep_interruptibly(PIN_RETRY),
+            outcome => return outcome,
+        }
+    }
 }
