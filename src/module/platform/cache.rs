@@ -6,7 +6,10 @@ use super::{File, Inode, Tpfs};
 use crate::errno::for_engine;
 use core::{
     ops::{Deref, DerefMut, Range},
-    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    sync::atomic::{
+        AtomicBool, AtomicU32, AtomicU64,
+        Ordering::{Acquire, Relaxed, Release},
+    },
     time::Duration,
 };
 use kernel::error::code::EIO;
@@ -27,7 +30,7 @@ const PIN_POLL: Duration = Duration::from_millis(1);
 const PIN_POLLS: u32 = 20;
 
 /// The most private copies of blocks that a file's mappings keep: 64 MiB. They cannot be reclaimed.
-const MAX_COPIES: u32 = 16 << 10;
+const MAX_COPIES: u64 = 16 << 10;
 
 #[derive(Default)]
 pub(crate) struct FileCache {
@@ -35,8 +38,10 @@ pub(crate) struct FileCache {
     pub(super) owner: Backlink<Tpfs>,
     /// Whether a huge page was ever mapped. Its entry can only be removed whole.
     had_huge_page: AtomicBool,
-    /// About how many private copies are mapped in place of PM.
-    copies: AtomicU32,
+    /// How many private copies have ever been mapped in place of PM, and how many of those are
+    /// known to have been unmapped.
+    copies_made: AtomicU64,
+    copies_dropped: AtomicU64,
 }
 
 /// Makes a regular file's `i_size` the engine's.
@@ -86,22 +91,26 @@ impl FileCache {
         self.had_huge_page.store(true, Relaxed);
     }
 
-    /// Counts a private copy that is about to be mapped.
-    pub(crate) fn note_copy(&self) {
-        if self.copies.load(Relaxed) >= MAX_COPIES {
+    /// Has `map` map a private copy of a block that the caller holds exclusively.
+    pub(crate) fn add_copy<T>(&self, map: impl FnOnce() -> T) -> T {
+        if self.copies_made.load(Acquire) >= self.copies_dropped.load(Acquire) + MAX_COPIES {
             self.drop_copies();
         }
-        self.copies.fetch_add(1, Relaxed);
+        let outcome = map();
+        // Only now, so that nobody takes it for dropped who unmapped before it was there.
+        self.copies_made.fetch_add(1, Release);
+        outcome
     }
 
     /// Unmaps the private copies, which would not show a change made in place.
     #[inline]
     pub(crate) fn drop_copies(&self) {
-        if self.copies.load(Relaxed) > 0 {
-            self.copies.store(0, Relaxed);
+        let made = self.copies_made.load(Acquire);
+        if made > self.copies_dropped.load(Acquire) {
             if let Some(owner) = self.owner.get() {
                 owner.unmap_from(0, false);
             }
+            self.copies_dropped.fetch_max(made, Release);
         }
     }
 }

@@ -55,8 +55,10 @@ fn resolve(page_fault: &PageFault<'_, Tpfs>, may_change: bool) -> Result {
         }
         Mapping::Small => Ok(()),
         Mapping::Copy(read) => {
-            body.cache().note_copy();
-            page_fault.map_copy(|page| Ok(read(page)?))
+            // If another mapping has the block's PM, its next store must fault and drop this copy.
+            inode.flush_stores(&(fault.block..fault.block + 1))?;
+            body.cache()
+                .add_copy(|| page_fault.map_copy(|page| Ok(read(page)?)))
         }
     })?
 }

@@ -100,7 +100,8 @@ impl<P: Platform> FileOp<'_, P> {
         block: u64,
         install: impl FnOnce(Mapping<'_>) -> T,
     ) -> Result<T> {
-        let _locked = self.lock(block..block + 1, Access::Shared)?;
+        // A fault for a store holds the block shared, and must come wholly before or after.
+        let _locked = self.lock(block..block + 1, Access::Exclusive)?;
         check_within(self.file, block)?;
         let read = |to: &mut [u8]| self.copy_to_buffer(block * BLOCK_SIZE, to);
         Ok(install(Mapping::Copy(&read)))
