@@ -5,11 +5,7 @@
 //! Superblocks belong to the initial user namespace, where a kernel id is the id itself.
 
 use super::{FileSystem, Inode};
-use crate::{
-    bindings,
-    error::check,
-    time::{from_parts, from_timespec, to_timespec, Time},
-};
+use crate::{bindings, error::check, time::Time};
 use core::sync::atomic::{
     AtomicI64,
     Ordering::{Relaxed, SeqCst},
@@ -81,19 +77,10 @@ impl<F: FileSystem> Inode<F> {
         set!(self, i_gid.val = attributes.gid);
         self.set_link_count(attributes.links);
         self.update_size(|_| attributes.size);
-        self.set_atime(attributes.atime);
-        self.set_mtime(attributes.mtime);
-        self.set_ctime(attributes.ctime);
+        self.init_times(attributes.atime, attributes.mtime, attributes.ctime);
         if attributes.flags != 0 {
             self.set_flags(attributes.flags);
         }
-    }
-
-    /// The clock, as this inode's times should have it.
-    #[inline]
-    pub fn now(&self) -> Time {
-        // SAFETY: The inode is live.
-        from_timespec(unsafe { bindings::current_time(self.raw()) })
     }
 
     /// Its type and permissions.
@@ -107,50 +94,6 @@ impl<F: FileSystem> Inode<F> {
             self,
             i_mode = (self.mode() & !PERMISSION_BITS) | (mode & PERMISSION_BITS)
         );
-    }
-
-    /// When it was read.
-    pub fn atime(&self) -> Time {
-        from_parts(get!(self, i_atime_sec), get!(self, i_atime_nsec))
-    }
-
-    /// When its contents changed.
-    #[inline]
-    pub fn mtime(&self) -> Time {
-        from_parts(get!(self, i_mtime_sec), get!(self, i_mtime_nsec))
-    }
-
-    /// When anything about it changed.
-    #[inline]
-    pub fn ctime(&self) -> Time {
-        from_parts(get!(self, i_ctime_sec), get!(self, i_ctime_nsec))
-    }
-
-    pub(super) fn set_atime(&self, time: Time) {
-        let time = to_timespec(time);
-        set!(self, i_atime_sec = time.tv_sec);
-        set!(self, i_atime_nsec = time.tv_nsec as u32);
-    }
-
-    pub(super) fn set_mtime(&self, time: Time) {
-        let time = to_timespec(time);
-        set!(self, i_mtime_sec = time.tv_sec);
-        set!(self, i_mtime_nsec = time.tv_nsec as u32);
-    }
-
-    /// Sets the ctime alone.
-    pub fn set_ctime(&self, time: Time) {
-        // SAFETY: The inode is live.
-        unsafe { bindings::inode_set_ctime_to_ts(self.raw(), to_timespec(time)) };
-    }
-
-    /// Sets mtime and ctime, storing nothing if they are already so.
-    #[inline]
-    pub fn set_modified(&self, time: Time) {
-        if self.mtime() != time || self.ctime() != time {
-            self.set_mtime(time);
-            self.set_ctime(time);
-        }
     }
 
     /// Its `st_nlink`.

@@ -114,6 +114,7 @@ pub struct AttrRequest<'a, F: FileSystem> {
     raw: &'a mut bindings::iattr,
     idmap: &'a Idmap,
     inode: &'a Inode<F>,
+    now: Time,
 }
 
 impl<F: FileSystem> AttrRequest<'_, F> {
@@ -129,14 +130,15 @@ impl<F: FileSystem> AttrRequest<'_, F> {
 
     /// Also asks for mtime and ctime to become now, unless it names them already.
     pub fn imply_modified(&mut self) {
-        let now = to_timespec(self.inode.now());
-        if !self.has(bindings::ATTR_MTIME) {
-            self.raw.ia_mtime = now;
-        }
-        if !self.has(bindings::ATTR_CTIME) {
-            self.raw.ia_ctime = now;
-        }
         self.raw.ia_valid |= bindings::ATTR_MTIME | bindings::ATTR_CTIME;
+    }
+
+    /// The time that it gives, or now, or nothing, as the two bits say.
+    fn time(&self, given: u32, changed: u32, time: bindings::timespec64) -> Option<Time> {
+        if self.has(given) {
+            return Some(from_timespec(time));
+        }
+        self.has(changed).then_some(self.now)
     }
 
     /// What [`AttrRequest::apply`] will do, for the file system to make durable first.
@@ -147,22 +149,61 @@ impl<F: FileSystem> AttrRequest<'_, F> {
         unsafe {
             bindings::shim_setattr_preview(idmap, inode, self.raw, &mut uid, &mut gid, &mut mode)
         };
-        let time = |bit, time| self.has(bit).then(|| from_timespec(time));
         AttrChanges {
             mode: self.has(bindings::ATTR_MODE).then_some(mode),
             uid,
             gid,
             size: self.size(),
-            atime: time(bindings::ATTR_ATIME, self.raw.ia_atime),
-            mtime: time(bindings::ATTR_MTIME, self.raw.ia_mtime),
-            ctime: time(bindings::ATTR_CTIME, self.raw.ia_ctime).unwrap_or(self.inode.ctime()),
+            atime: self.atime(),
+            mtime: self.mtime(),
+            ctime: self.ctime().unwrap_or(self.inode.ctime()),
         }
     }
 
-    /// Changes everything but the size in the VFS inode.
-    pub fn apply(&self) {
+    fn atime(&self) -> Option<Time> {
+        self.time(
+            bindings::ATTR_ATIME_SET,
+            bindings::ATTR_ATIME,
+            self.raw.ia_atime,
+        )
+    }
+
+    fn mtime(&self) -> Option<Time> {
+        self.time(
+            bindings::ATTR_MTIME_SET,
+            bindings::ATTR_MTIME,
+            self.raw.ia_mtime,
+        )
+    }
+
+    /// The holder of a delegation may give one, but not to go back or into the future.
+    fn ctime(&self) -> Option<Time> {
+        let time = self.time(
+            bindings::ATTR_CTIME_SET,
+            bindings::ATTR_CTIME,
+            self.raw.ia_ctime,
+        )?;
+        Some(time.max(self.inode.ctime()).min(self.now))
+    }
+
+    /// Changes everything but the size in the VFS inode. Returns what [`Inode::set_changed`] does.
+    #[must_use]
+    pub fn apply(&self) -> Option<Time> {
+        // `setattr_copy` would read the clock again.
+        let others = bindings::iattr {
+            ia_valid: self.raw.ia_valid
+                & (bindings::ATTR_MODE | bindings::ATTR_UID | bindings::ATTR_GID),
+            ..*self.raw
+        };
         // SAFETY: All are live, and the inode is locked.
-        unsafe { bindings::setattr_copy(self.idmap.raw(), self.inode.raw(), self.raw) };
+        unsafe { bindings::setattr_copy(self.idmap.raw(), self.inode.raw(), &others) };
+        if let Some(atime) = self.atime() {
+            self.inode.set_atime(atime);
+        }
+        if let Some(mtime) = self.mtime() {
+            self.inode.set_mtime(mtime);
+        }
+        self.inode.set_changed(self.ctime()?)
     }
 }
 
@@ -258,15 +299,24 @@ impl<F: InodeOperations> Table<F> {
         idmap: *mut bindings::mnt_idmap,
         path: *const bindings::path,
         raw: *mut bindings::kstat,
-        request: u32,
+        mut request: u32,
         _flags: c_uint,
     ) -> c_int {
+        // A ctime that has been seen moves with the next change, so it serves as the cookie.
+        let wants_cookie = request & bindings::STATX_CHANGE_COOKIE != 0;
+        if wants_cookie {
+            request |= bindings::STATX_CTIME;
+        }
         // SAFETY: The path holds a positive dentry, and the answer is lent for filling.
         let (inode, raw) = unsafe {
             let inode = Inode::<F>::of_dentry((*path).dentry);
             bindings::generic_fillattr(idmap, request, inode.raw(), raw);
             (inode, &mut *raw)
         };
+        if wants_cookie {
+            raw.change_cookie = from_timespec(raw.ctime) as u64;
+            raw.result_mask |= bindings::STATX_CHANGE_COOKIE;
+        }
         to_status(F::getattr(inode, &mut Stat { raw, request }))
     }
 
@@ -284,6 +334,7 @@ impl<F: InodeOperations> Table<F> {
                 raw: &mut *raw,
                 idmap: Idmap::from_raw(idmap),
                 inode: Inode::of_dentry(dentry),
+                now: Inode::<F>::of_dentry(dentry).now(),
             }
         };
         to_status(F::setattr(request.inode, &mut request))

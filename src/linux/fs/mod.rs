@@ -48,6 +48,7 @@ mod pins;
 mod registration;
 mod super_block;
 mod super_ops;
+mod times;
 pub(crate) mod weak;
 mod xattr;
 

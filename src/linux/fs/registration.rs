@@ -75,7 +75,7 @@ pub struct Registration {
 }
 
 impl Registration {
-    /// Registers `F`, which lives on block devices and supports id-mapped mounts.
+    /// Registers `F`, which lives on block devices and has id-mapped mounts and multigrain times.
     pub fn new<F: MountOperations>(
         fs_type: &'static Type,
         module: &'static ThisModule,
@@ -88,11 +88,12 @@ impl Registration {
         fs_type.sysfs.store(sysfs.raw(), Relaxed);
         let work_queue = WorkQueue::new(F::NAME)?;
         fs_type.work_queue.store(work_queue.0.as_ptr(), Relaxed);
+        let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
         let raw = fs_type.raw.get();
         // SAFETY: The type has never been registered, so it is ours to fill, and it is static.
         check(unsafe {
             (*raw).name = F::NAME.as_char_ptr();
-            (*raw).fs_flags = (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int;
+            (*raw).fs_flags = flags as c_int;
             (*raw).init_fs_context = Some(context::init::<F>);
             (*raw).kill_sb = Some(context::kill::<F>);
             (*raw).owner = module.as_ptr().cast();

@@ -28,6 +28,33 @@ char *shim_copy_link_target(const char *target, size_t len)
 	return kmemdup_nul(target, min_t(size_t, len, PATH_MAX - 1), GFP_NOFS | __GFP_NOFAIL);
 }
 
+/*
+ * Only the stamping of an inode can raise the floor that keeps later stamps of other inodes from
+ * being earlier, and the real inode must not change yet.
+ */
+static noinline struct timespec64 stamp_stand_in(struct inode *inode)
+{
+	struct inode stand_in = {
+		.i_sb = inode->i_sb,
+		.i_opflags = IOP_MGTIME,
+		.i_ctime_sec = inode_get_ctime_sec(inode),
+		.i_ctime_nsec = inode_get_ctime_nsec(inode) | I_CTIME_QUERIED,
+	};
+
+	return inode_set_ctime_current(&stand_in);
+}
+
+/* What inode_set_ctime_current() would set. */
+struct timespec64 shim_inode_next_ctime(struct inode *inode)
+{
+	struct timespec64 now = current_time(inode);
+
+	/* current_time() may then have read the fine clock, and left the floor below that. */
+	if (smp_load_acquire(&inode->i_ctime_nsec) & I_CTIME_QUERIED)
+		return stamp_stand_in(inode);
+	return now;
+}
+
 void shim_cache_no_acl(struct inode *inode)
 {
 	cache_no_acl(inode);

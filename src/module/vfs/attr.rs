@@ -2,7 +2,7 @@
 
 //! The operations that every type of inode has: attributes, times, flags and access control lists.
 
-use super::{despite_pins, engine, file, xattr};
+use super::{despite_pins, engine, file, times, xattr};
 use crate::{
     errno::{Errno, Result, EACCES, ENOMEM, EOPNOTSUPP, EUCLEAN},
     platform::{mirror_size, Inode, Tpfs},
@@ -69,7 +69,7 @@ impl InodeOperations for Tpfs {
         };
         despite_pins(|| Ok(volume.set_attr(body, &change)?))?;
 
-        request.apply();
+        times::keep_ctime(inode, request.apply());
         if acl.is_some() {
             inode.cache_acl(AclKind::Access, acl.as_ref());
         }
@@ -140,7 +140,7 @@ impl InodeOperations for Tpfs {
         };
         volume.set_attr(body, &change)?;
         inode.set_flags(flags);
-        inode.set_ctime(change.ctime);
+        times::changed(inode, change.ctime);
         Ok(())
     }
 

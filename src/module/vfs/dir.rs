@@ -2,7 +2,7 @@
 
 //! Directories: looking up, listing, linking, removing and renaming.
 
-use super::{create::make, engine, inode::get_inode};
+use super::{create::make, engine, inode::get_inode, times};
 use crate::{
     errno::{Result, EINVAL, ESTALE, EUCLEAN},
     platform::{Body, File, Inode, InodeRef, Tpfs},
@@ -69,22 +69,22 @@ impl DirectoryOperations for Tpfs {
         let inode = make(creation, time, |body| {
             Ok(volume.link(dir, name.as_bytes(), body, time)?)
         })?;
-        changed(creation.dir, &inode, time);
+        mirror_directory(creation.dir, &inode, time);
         Ok(inode)
     }
 
     fn link(new: &Link<'_, Self>) -> Result {
-        let ((volume, dir), time) = (engine(new.dir)?, new.dir.now());
+        let ((volume, dir), time) = (engine(new.dir)?, times::now([new.dir, new.inode]));
         volume.link(dir, new.name.as_bytes(), new.inode.data(), time)?;
-        changed(new.dir, new.inode, time);
+        mirror_directory(new.dir, new.inode, time);
         relinked(new.inode, time);
         Ok(())
     }
 
     fn unlink(old: &Link<'_, Self>) -> Result {
-        let ((volume, dir), time) = (engine(old.dir)?, old.dir.now());
+        let ((volume, dir), time) = (engine(old.dir)?, times::now([old.dir, old.inode]));
         volume.unlink(dir, old.name.as_bytes(), old.inode.data(), time)?;
-        changed(old.dir, old.inode, time);
+        mirror_directory(old.dir, old.inode, time);
         relinked(old.inode, time);
         Ok(())
     }
@@ -100,7 +100,8 @@ impl DirectoryOperations for Tpfs {
         if flags & !(RENAME_NOREPLACE | RENAME_EXCHANGE | RENAME_WHITEOUT) != 0 {
             return Err(EINVAL);
         }
-        let ((volume, old_dir), time) = (engine(old.dir)?, old.dir.now());
+        let (volume, old_dir) = engine(old.dir)?;
+        let time = times::now([old.dir, new_dir, old.inode].into_iter().chain(target));
         let commit = |whiteout: Option<&Body>| -> Result {
             let replace = match target.map(Inode::data) {
                 None => Replace::Nothing,
@@ -132,14 +133,14 @@ impl DirectoryOperations for Tpfs {
             };
             make(&whiteout, time, |whiteout| commit(Some(whiteout)))?;
         }
-        old.inode.set_ctime(time);
+        times::changed(old.inode, time);
         for moved in [old.inode].into_iter().chain(target) {
-            changed(old.dir, moved, time);
-            changed(new_dir, moved, time);
+            mirror_directory(old.dir, moved, time);
+            mirror_directory(new_dir, moved, time);
         }
         match target {
             Some(target) if flags & RENAME_EXCHANGE == 0 => relinked(target, time),
-            Some(target) => target.set_ctime(time),
+            Some(target) => times::changed(target, time),
             None => {}
         }
         Ok(())
@@ -147,8 +148,8 @@ impl DirectoryOperations for Tpfs {
 }
 
 /// Mirrors a directory that has gained or lost a name of `child`.
-fn changed(dir: &Inode, child: &Inode, time: Time) {
-    dir.set_modified(time);
+fn mirror_directory(dir: &Inode, child: &Inode, time: Time) {
+    times::modified(dir, time);
     if child.data().kind() == Kind::Directory {
         dir.set_link_count(dir.data().link_count());
     }
@@ -156,6 +157,6 @@ fn changed(dir: &Inode, child: &Inode, time: Time) {
 
 /// Mirrors an inode that has gained or lost a name.
 fn relinked(inode: &Inode, time: Time) {
-    inode.set_ctime(time);
+    times::changed(inode, time);
     inode.set_link_count(inode.data().link_count());
 }

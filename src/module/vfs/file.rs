@@ -2,7 +2,7 @@
 
 //! Open files: everything but reading, writing and mapping.
 
-use super::{despite_pins, engine, io, ioctl};
+use super::{despite_pins, engine, io, ioctl, times};
 use crate::{
     errno::{Result, EFBIG, EINVAL, ENXIO, EOPNOTSUPP},
     platform::{mirror_size, Body, File, Inode, Tpfs},
@@ -119,7 +119,7 @@ fn fallocate(file: &File, mode: u32, bytes: Range<u64>) -> Result {
         };
         mirror_size(inode);
         done?;
-        inode.set_modified(time);
+        times::modified(inode, time);
         if matches!(operation, FALLOC_FL_COLLAPSE_RANGE | FALLOC_FL_INSERT_RANGE) {
             inode.unmap_from(first_block, true);
         }

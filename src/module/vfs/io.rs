@@ -7,7 +7,7 @@
 //! as well, the step goes through kernel memory: the buffer may be a mapping of the very blocks
 //! that the step unmaps.
 
-use super::{despite_pins, engine};
+use super::{despite_pins, engine, times};
 use crate::{
     errno::{Result, EFAULT, EINTR, EIO},
     platform::{mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer},
@@ -186,7 +186,7 @@ impl Writer<'_> {
             let written = written?;
             if !written.is_empty() {
                 request.set_position(written.end);
-                inode.set_modified(time);
+                times::modified(inode, time);
                 body.cache().drop_copies();
                 if body.has_unsynced_data() {
                     self.after_cached_write(&written);

@@ -2,7 +2,7 @@
 
 //! The ioctls that look at a volume or a file, and those that steer a file's data.
 
-use super::{admin, engine};
+use super::{admin, engine, times};
 use crate::{
     errno::{Result, EINVAL, ENOENT, ENOTTY, ENXIO, EPERM},
     platform::{File, Volume},
@@ -180,7 +180,7 @@ fn pin(file: &File, tier: Option<Tier>) -> Result {
                     ..Default::default()
                 },
             )?;
-            inode.set_ctime(ctime);
+            times::changed(inode, ctime);
             Ok(())
         })
     };

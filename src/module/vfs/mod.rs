@@ -19,6 +19,7 @@ mod mount;
 mod options;
 mod superblock;
 mod sysfs;
+mod times;
 mod xattr;
 
 use crate::{

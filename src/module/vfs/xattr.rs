@@ -2,7 +2,7 @@
 
 //! Extended attributes.
 
-use super::engine;
+use super::{engine, times};
 use crate::{
     errno::Result,
     platform::{Inode, Tpfs},
@@ -58,6 +58,6 @@ pub(super) fn commit(inode: &Inode, xattr: XattrChange<'_>, mode: Option<u16>) -
     if let Some(mode) = mode {
         inode.set_permissions(mode);
     }
-    inode.set_ctime(change.ctime);
+    times::changed(inode, change.ctime);
     Ok(())
 }

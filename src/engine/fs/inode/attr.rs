@@ -75,6 +75,12 @@ impl<P: Platform> Inode<P> {
         self.state.times_dirty.store(true, SeqCst);
     }
 
+    /// Like [`Inode::touch_mtime`], for the ctime alone.
+    pub fn touch_ctime(&self, time: Time) {
+        self.state.ctime.store(time, Relaxed);
+        self.state.times_dirty.store(true, SeqCst);
+    }
+
     /// Whether [`crate::Volume::sync`] has anything to do.
     #[inline]
     pub fn needs_sync(&self) -> bool {
