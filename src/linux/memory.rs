@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Allocation that never enters file system reclaim, which could need a lock that is held.
+//!
+//! It is charged to the caller's memory cgroup, even beyond the limit: [`settle_charges`] enforces
+//! that later, where the cgroup's inodes can be reclaimed.
 
 use crate::bindings;
 use core::{
@@ -94,6 +97,15 @@ pub fn boxed<T>(value: T) -> Box<T> {
 pub fn pinned<T>(init: impl PinInit<T>) -> Pin<Box<T>> {
     let Ok(pinned) = persistently(try_place).write_pin_init(init);
     pinned
+}
+
+/// Brings the caller's memory cgroup back within its limit, by reclaim or by killing a task.
+///
+/// The caller must hold no lock that evicting an inode needs.
+#[inline]
+pub fn settle_charges() {
+    // SAFETY: It only allocates a page, and frees it.
+    unsafe { bindings::shim_memcg_settle() };
 }
 
 /// Whether at least a quarter of DRAM is free.

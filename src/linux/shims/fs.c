@@ -25,7 +25,8 @@ bool shim_inode_generic_drop(struct inode *inode)
 
 char *shim_copy_link_target(const char *target, size_t len)
 {
-	return kmemdup_nul(target, min_t(size_t, len, PATH_MAX - 1), GFP_NOFS | __GFP_NOFAIL);
+	return kmemdup_nul(target, min_t(size_t, len, PATH_MAX - 1),
+			   GFP_NOFS | __GFP_ACCOUNT | __GFP_NOFAIL);
 }
 
 /*

@@ -27,13 +27,17 @@ use crate::{
     platform::{Body, Inode, Volume},
 };
 use core::time::Duration;
-use linux::system;
+use linux::{memory, system};
 
 const PIN_RETRY: Duration = Duration::from_millis(50);
 
 /// The engine's side of an inode, unless its volume has been shut down.
+///
+/// Each operation comes here before it takes any of the engine's locks, so this is also where it
+/// answers for the memory that earlier ones took.
 #[inline]
 fn engine(inode: &Inode) -> Result<(&Volume, &Body)> {
+    memory::settle_charges();
     Ok((inode.sb().data().live()?, inode.data()))
 }
 
