@@ -109,6 +109,13 @@ impl BlockDevice {
         unsafe { bindings::shim_bdev_max_discard_sectors(self.raw()) > 0 }
     }
 
+    /// Whether it takes writes that must reach the media. PM does if its DIMMs have flush hints.
+    #[inline]
+    pub fn has_fua(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { bindings::shim_bdev_fua(self.raw()) }
+    }
+
     /// Makes the writes that have ended durable.
     pub fn flush(&self) -> Result {
         // SAFETY: The device is open.

@@ -44,6 +44,11 @@ bool shim_bdev_read_only(struct block_device *bdev)
 	return bdev_read_only(bdev);
 }
 
+bool shim_bdev_fua(struct block_device *bdev)
+{
+	return bdev_fua(bdev);
+}
+
 unsigned int shim_bdev_logical_block_size(struct block_device *bdev)
 {
 	return bdev_logical_block_size(bdev);

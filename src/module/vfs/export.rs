@@ -2,7 +2,7 @@
 
 //! File handles, for NFS and `open_by_handle_at`.
 
-use super::{engine, inode::get_inode};
+use super::{engine, flush_pm_deeply, inode::get_inode};
 use crate::{
     errno::Result,
     platform::{Inode, InodeRef, SuperBlock, Tpfs},
@@ -20,6 +20,7 @@ impl ExportOperations for Tpfs {
 
     /// Names and attributes are durable already, so NFS need not wait for cached data.
     fn commit_metadata(inode: &Inode) -> Result {
-        engine(inode).map(drop)
+        engine(inode)?;
+        flush_pm_deeply(inode.sb())
     }
 }

@@ -2,7 +2,7 @@
 
 //! Open files: everything but reading, writing and mapping.
 
-use super::{despite_pins, engine, io, ioctl, times};
+use super::{despite_pins, engine, flush_pm_deeply, io, ioctl, times};
 use crate::{
     errno::{Result, EFBIG, EINVAL, ENXIO, EOPNOTSUPP},
     platform::{mirror_size, Body, File, Inode, Tpfs},
@@ -56,7 +56,8 @@ impl FileOperations for Tpfs {
         let (volume, body) = engine(inode)?;
         // Names are durable already, so only the atime can be left.
         if body.kind() == Kind::Directory {
-            return Ok(volume.sync(body)?);
+            volume.sync(body)?;
+            return flush_pm_deeply(inode.sb());
         }
         if inode.is_mapped() {
             let len = (last.saturating_sub(first) as u64).saturating_add(1);
@@ -65,7 +66,8 @@ impl FileOperations for Tpfs {
         let synced = volume.fsync(body);
         // Taken in any case, so that one loss is reported once.
         file.take_error()?;
-        Ok(synced?)
+        synced?;
+        flush_pm_deeply(inode.sb())
     }
 
     fn fallocate(file: &File, mode: u32, offset: u64, len: u64) -> Result {

@@ -24,7 +24,7 @@ mod xattr;
 
 use crate::{
     errno::{Result, ERESTARTSYS},
-    platform::{Body, Inode, Volume},
+    platform::{Body, Inode, SuperBlock, Volume},
 };
 use core::time::Duration;
 use linux::{memory, system};
@@ -53,4 +53,16 @@ fn despite_pins<T>(mut change: impl FnMut() -> Result<T>) -> Result<T> {
             outcome => return outcome,
         }
     }
+}
+
+/// Has the PM's driver drain the memory controller's queues, as a sync on ext4 does.
+///
+/// The platform drains them itself when the power fails, so this only guards against that failing.
+/// Where the driver has no way to do it, its flush is a fence, which every commit has had.
+#[inline]
+fn flush_pm_deeply(sb: &SuperBlock) -> Result {
+    if sb.device().has_fua() && !sb.is_read_only() {
+        sb.device().flush()?;
+    }
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 //! The superblock's operations.
 
-use super::options;
+use super::{flush_pm_deeply, options};
 use crate::{
     errno::{Result, EIO},
     platform::{Body, Inode, SuperBlock, Tpfs},
@@ -47,9 +47,9 @@ impl SuperOperations for Tpfs {
         sb.data().volume.stop_writing();
     }
 
-    /// Nothing is left to do once the dirty inodes have been written.
     fn sync_fs(sb: &SuperBlock) -> Result {
-        sb.data().live().map(drop)
+        sb.data().live()?;
+        flush_pm_deeply(sb)
     }
 
     fn statfs(sb: &SuperBlock) -> Result<StatFs> {
