@@ -157,13 +157,13 @@ impl<F: FileSystem> PageCache<F> {
         self.read_one(blocks.start)
     }
 
-    /// The folio that holds `block`, valid.
+    /// The folio that holds `block`, valid. A fatal signal ends the wait for the disk.
     pub fn read_one(&self, block: u64) -> Result<FolioRef<'_>> {
         let (index, _) = extent_of(&(block..block.saturating_add(1)))?;
         // SAFETY: The mapping is live, by the invariant it has `read_folio`, and a folio comes
         // with a reference.
         unsafe {
-            let folio = bindings::read_cache_folio(self.mapping(), index, None, ptr::null_mut());
+            let folio = bindings::shim_read_folio_killable(self.mapping(), index);
             FolioRef::adopt(check_pointer(folio)?).ok_or(ENOMEM)
         }
     }

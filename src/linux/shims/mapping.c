@@ -66,6 +66,23 @@ struct folio *shim_filemap_get_folio(struct address_space *mapping, pgoff_t inde
 	return __filemap_get_folio(mapping, index, FGP_ACCESSED, 0);
 }
 
+/* read_cache_folio() cannot be killed while it waits for a read that another has started. */
+struct folio *shim_read_folio_killable(struct address_space *mapping, pgoff_t index)
+{
+	struct folio *folio = filemap_get_folio(mapping, index);
+
+	if (!IS_ERR(folio)) {
+		int error = folio_wait_locked_killable(folio);
+
+		if (!error && folio_test_uptodate(folio))
+			return folio;
+		folio_put(folio);
+		if (error)
+			return ERR_PTR(error);
+	}
+	return read_cache_folio(mapping, index, NULL, NULL);
+}
+
 struct folio *shim_filemap_grab_folio(struct address_space *mapping, pgoff_t index, size_t len)
 {
 	return __filemap_get_folio(mapping, index, FGP_LOCK | FGP_CREAT | fgf_set_order(len),
