@@ -5,6 +5,7 @@
 
 import ctypes
 import fcntl
+import mmap
 import os
 import re
 import signal
@@ -27,6 +28,7 @@ from lib import (
     opened,
     run,
     run_each,
+    traced,
 )
 
 AT_FDCWD, AT_SYMLINK_FOLLOW = -100, 0x400
@@ -117,6 +119,79 @@ def times_and_flags():
         with path.open("a") as file:
             file.write("y")
         expect_eq(path.read_text(), "xy", "an append-only file")
+
+
+def every_change_shows_in_the_ctime():
+    def fine_stamps():
+        return int(Path("/sys/kernel/debug/multigrain_timestamps").read_text().split()[1])
+
+    def store():
+        with mmap.mmap(fd, 1) as mapped:
+            mapped[0] = 1
+
+    def all_times():
+        return [(it.stat().st_mtime_ns, it.stat().st_ctime_ns) for it in (path, volume.root)]
+
+    with fresh_volume("/dev/vdb") as volume:
+        path, other = volume / "file", volume / "other"
+        with (
+            opened(path) as fd,
+            opened(volume / "later") as later,
+            opened(volume.root, os.O_RDONLY) as root,
+        ):
+            os.write(fd, bytes(BLOCK))
+            for name, watched, changes in (
+                ("write", [fd], [lambda: os.pwrite(fd, bytes(100), 0)]),
+                ("word", [fd], [lambda: os.pwrite(fd, b"x", 0)]),
+                ("store", [fd], [store]),
+                ("size", [fd], [lambda: os.ftruncate(fd, 9), lambda: os.ftruncate(fd, 99)]),
+                ("fallocate", [fd], [lambda: os.posix_fallocate(fd, 0, 9)]),
+                ("attributes", [fd], [lambda: os.fchmod(fd, 0o600), lambda: os.utime(fd)]),
+                ("xattr", [fd], [lambda: os.setxattr(fd, "user.x", b"")]),
+                ("link", [fd, root], [lambda: os.link(path, other), other.unlink]),
+                (
+                    "rename",
+                    [fd, root],
+                    [lambda: path.rename(other), lambda: other.rename(path)],
+                ),
+                ("mkdir", [root], [other.mkdir, other.rmdir]),
+            ):
+                for change in changes * 20:
+                    before = [os.fstat(it).st_ctime_ns for it in watched]
+                    change()
+                    after = [os.fstat(it).st_ctime_ns for it in watched]
+                    assert all(new > old for old, new in zip(before, after, strict=True)), name
+
+            # A fine time must not put a file ahead of one that changes later, unwatched.
+            for _ in range(50):
+                os.pwrite(later, b"x", 0)
+                os.fstat(fd)
+                os.pwrite(fd, b"x", 0)
+                os.pwrite(later, b"y", 0)
+                assert os.fstat(later).st_mtime_ns >= os.fstat(fd).st_mtime_ns
+
+            before = fine_stamps()
+            for _ in range(500):
+                os.pwrite(fd, b"x", 0)
+            assert fine_stamps() - before < 10, "writes that nobody watches take coarse times"
+            os.fstat(fd)
+            os.fchmod(fd, 0o644)
+        times = all_times()
+        volume.unmount()
+        volume.mount()
+        expect_eq(all_times(), times, "the stored times")
+
+
+def pm_without_flush_hints_gets_no_request():
+    device = Path("/dev/pmem0").stat().st_rdev
+    events = {"block/block_bio_queue": f"dev == {os.major(device) << 20 | os.minor(device)}"}
+    with fresh_volume() as volume, opened(volume / "file") as fd, traced(events) as trace:
+        os.write(fd, b"x")
+        os.fsync(fd)
+        assert "block_bio_queue" not in trace(), trace()
+        with opened("/dev/pmem0", os.O_RDONLY) as pm:
+            os.fsync(pm)
+        assert "block_bio_queue" in trace(), "a request would have been seen"
 
 
 def copies_within_the_kernel():
@@ -240,6 +315,8 @@ run_each(
     fallocate_seek_and_fiemap,
     unnamed_files_and_renames,
     times_and_flags,
+    every_change_shows_in_the_ctime,
+    pm_without_flush_hints_gets_no_request,
     copies_within_the_kernel,
     asynchronous_io,
     leases_and_locks,

@@ -5,9 +5,11 @@ import errno
 import json
 import os
 import random
+import signal
 import subprocess
 import sys
 import time
+import traceback
 from pathlib import Path
 
 KIB, MIB = 1 << 10, 1 << 20
@@ -121,6 +123,79 @@ def migrate(path, tier):
 def drop_caches():
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+class Child:
+    """A process that does `work`, for a call that may not return at once."""
+
+    def __init__(self, work):
+        self.status = None
+        self.pid = os.fork()
+        if self.pid == 0:
+            try:
+                work()
+                os._exit(0)
+            except BaseException:
+                traceback.print_exc()
+                os._exit(1)
+
+    def has_ended(self):
+        if self.status is None:
+            pid, status = os.waitpid(self.pid, os.WNOHANG)
+            self.status = os.waitstatus_to_exitcode(status) if pid else None
+        return self.status is not None
+
+    def is_in(self, function):
+        return function in Path(f"/proc/{self.pid}/stack").read_text()
+
+    def sleeps_in(self, function):
+        wait_until(lambda: self.has_ended() or self.is_in(function), f"it sleeps in {function}")
+        assert not self.has_ended(), f"it ended with {self.status} before {function}"
+        return self
+
+    def finish(self, status=0):
+        wait_until(self.has_ended, "the process has ended")
+        expect_eq(self.status, status, "how the process ended")
+
+    def kill(self):
+        os.kill(self.pid, signal.SIGKILL)
+        self.finish(-signal.SIGKILL)
+
+
+@contextlib.contextmanager
+def stallable_disk():
+    """All but the start of /dev/vdb, as a disk whose requests wait during `stalled`."""
+    sectors = int(Path("/sys/block/vdb/size").read_text()) - 2048
+    table = f"0 {sectors} linear /dev/vdb 2048"
+    run("dmsetup", "create", "stallable", "--noudevsync", "--table", table)
+    yield "/dev/dm-0"
+    run("dmsetup", "remove", "stallable", "--noudevsync")
+
+
+@contextlib.contextmanager
+def stalled():
+    run("dmsetup", "suspend", "--nolockfs", "--noudevsync", "stallable")
+    yield
+    run("dmsetup", "resume", "--nolockfs", "--noudevsync", "stallable")
+
+
+@contextlib.contextmanager
+def frozen(volume):
+    run("fsfreeze", "--freeze", volume.root)
+    yield
+    run("fsfreeze", "--unfreeze", volume.root)
+
+
+@contextlib.contextmanager
+def traced(events):
+    """Record the events, each with its filter, and give a function that returns the record."""
+    (instance := Path("/sys/kernel/tracing/instances/test")).mkdir()
+    for event, condition in events.items():
+        if condition:
+            (instance / "events" / event / "filter").write_text(condition)
+        (instance / "events" / event / "enable").write_text("1")
+    yield (instance / "trace").read_text
+    instance.rmdir()
 
 
 class Volume:

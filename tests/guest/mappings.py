@@ -13,16 +13,21 @@ from lib import (
     BLOCK,
     KIB,
     MIB,
+    Child,
     drop_caches,
     expect_eq,
     fresh_volume,
+    frozen,
     migrate,
     noise,
     opened,
     placement,
     run,
     run_each,
+    stallable_disk,
+    stalled,
     tiers,
+    wait_until,
     write_in_pieces,
 )
 
@@ -124,12 +129,40 @@ def read_only_and_frozen():
 
         migrate(path, DISK)
         with opened(path) as fd, mmap.mmap(fd, 0) as mapped:
-            run("fsfreeze", "--freeze", volume.root)
-            seen = mapped[:]
-            run("fsfreeze", "--unfreeze", volume.root)
+            with frozen(volume):
+                seen = mapped[:]
             expect_eq(seen, b"new" + data[3:], "a mapping while frozen")
             mapped[:3] = b"old"
             expect_eq(path.read_bytes(), b"old" + data[3:], "the file after a thaw")
+
+
+def a_copy_made_beside_a_store_is_dropped_by_the_next():
+    def watch():
+        expect_eq(mapped[:3], b"old", "the copy")
+        os.read(stored, 1)
+        expect_eq(mapped[:3], b"new", "the other mapping's store")
+
+    def store(offset):
+        mapped[offset : offset + 3] = b"new"
+
+    stored, tell = os.pipe()
+    with (
+        stallable_disk() as disk,
+        fresh_volume(disk) as volume,
+        on_disk(volume / "file", b"old".ljust(MIB)) as fd,
+    ):
+        os.pwrite(fd, bytes(BLOCK), MIB)
+        with mmap.mmap(fd, MIB + BLOCK) as mapped:
+            with stalled():
+                with frozen(volume):
+                    watcher = Child(watch).sleeps_in("PageCache")
+                other = Child(lambda: store(MIB))
+                wait_until(lambda: other.has_ended() or other.is_in("wait_while"), "a store")
+            other.finish()
+            watcher.sleeps_in("pipe_read")
+            store(0)
+            os.write(tell, b"!")
+            watcher.finish()
 
 
 def direct_io():
@@ -163,5 +196,6 @@ run_each(
     huge_faults,
     larger_than_pm,
     read_only_and_frozen,
+    a_copy_made_beside_a_store_is_dropped_by_the_next,
     direct_io,
 )

@@ -1,5 +1,6 @@
 #!/usr/bin/python3
 # Whichever allocation fails in a call, the call gives ENOMEM or succeeds, and does no harm.
+# Writeback needs no free memory, and a cgroup's limit holds for the engine's heap.
 #
 # machine: --ram 512M --pm 32M --disk 128M
 
@@ -7,12 +8,28 @@ import ctypes
 import errno
 import itertools
 import os
+import signal
 from pathlib import Path
 
-from lib import BLOCK, KIB, Volume, drop_caches, expect_eq, migrate, noise, opened, run, step
+from lib import (
+    BLOCK,
+    KIB,
+    MIB,
+    Child,
+    Volume,
+    drop_caches,
+    expect_eq,
+    migrate,
+    noise,
+    opened,
+    run,
+    step,
+    wait_until,
+)
 
 VOLUME = Volume()
 DATA = noise(64 * KIB)
+GROUP, LIMIT = Path("/sys/fs/cgroup/small"), 6 * MIB
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -71,6 +88,21 @@ def forget(_):
     Path("/proc/sys/vm/drop_caches").write_text("2")
 
 
+def sectors_written():
+    return int(Path("/sys/block/vdb/stat").read_text().split()[6])
+
+
+def fill_the_heap(keep_open):
+    """Give the engine twice the limit in attributes, which only closed files can give back."""
+    names = [VOLUME / "many" / str(number) for number in range(2 * LIMIT // len(DATA))]
+    (GROUP / "cgroup.procs").write_text("0")
+    for name in names:
+        fd = os.open(name, os.O_RDWR | os.O_CREAT)
+        os.setxattr(fd, "user.x", DATA)
+        if not keep_open:
+            os.close(fd)
+
+
 for kind in "failslab", "fail_page_alloc":
     Path("/sys/kernel/debug", kind, "ignore-gfp-wait").write_text("N")
     Path("/sys/kernel/debug", kind, "verbose").write_text("0")
@@ -92,4 +124,29 @@ fail_each_allocation("attribute", lambda: os.setxattr(VOLUME / "cold", "user.x",
 
 drop_caches()
 expect_eq((VOLUME / "cold").read_bytes(), DATA, "contents")
+
+step("writeback with no memory")
+with opened(VOLUME / "dirty") as fd, opened("/proc/thread-self/make-it-fail") as switch:
+    os.write(fd, noise(2 * MIB))
+    sectors = sectors_written()
+    for name, value in ("task-filter", "Y"), ("times", "-1"), ("probability", "100"):
+        Path("/sys/kernel/debug/failslab", name).write_text(value)
+    os.pwrite(switch, b"1", 0)
+    # This starts the writeback in the caller's own thread, and logs nothing.
+    os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+    os.pwrite(switch, b"0", 0)
+    wait_until(lambda: sectors_written() - sectors >= 2 * MIB // 512, "the data is on the disk")
+drop_caches()
+expect_eq((VOLUME / "dirty").read_bytes(), noise(2 * MIB), "contents")
+
+step("a cgroup's limit")
+Path("/sys/fs/cgroup/cgroup.subtree_control").write_text("+memory")
+GROUP.mkdir()
+(GROUP / "memory.max").write_text(str(LIMIT))
+(VOLUME / "many").mkdir()
+Child(lambda: fill_the_heap(keep_open=False)).finish()
+peak = int((GROUP / "memory.peak").read_text())
+assert LIMIT - MIB < peak < LIMIT + MIB, peak
+drop_caches()
+Child(lambda: fill_the_heap(keep_open=True)).finish(-signal.SIGKILL)
 VOLUME.unmount()

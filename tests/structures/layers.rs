@@ -24,6 +24,9 @@ const ENGINE: &[&[&str]] = &[
     &["volume"],
 ];
 
+/// The module's, likewise.
+const MODULE: &[&[&str]] = &[&["errno"], &["platform"], &["vfs"]];
+
 /// A source file, as words and punctuation.
 struct Source {
     /// Within its crate.
@@ -174,6 +177,12 @@ fn files_that(files: &[Source], test: impl Fn(&Source) -> bool) -> BTreeSet<&str
 fn the_engine_imports_downwards() {
     let (root, files) = sources("engine", "lib.rs");
     assert_eq!(uses_against(ENGINE, &root, &files), BTreeSet::new());
+}
+
+#[test]
+fn the_module_imports_downwards() {
+    let (root, files) = sources("module", "tpfs.rs");
+    assert_eq!(uses_against(MODULE, &root, &files), BTreeSet::new());
 }
 
 #[test]
