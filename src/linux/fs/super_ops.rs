@@ -154,6 +154,8 @@ impl<F: SuperOperations> Table<F> {
     unsafe extern "C" fn put_super(sb: *mut bindings::super_block) {
         // SAFETY: It is mounted, and its device is closed only afterwards.
         F::put_super(unsafe { SuperBlock::from_raw(sb) });
+        // SAFETY: The superblock is live.
+        unsafe { bindings::shim_sb_wait_for_inodes(sb) };
     }
 
     unsafe extern "C" fn sync_fs(sb: *mut bindings::super_block, _wait: c_int) -> c_int {

@@ -176,6 +176,13 @@ void shim_sb_end_pagefault(struct super_block *sb)
 	sb_end_pagefault(sb);
 }
 
+/* An inode whose reference was leaked would outlive its superblock, and writeback could find it. */
+void shim_sb_wait_for_inodes(struct super_block *sb)
+{
+	while (WARN_ONCE(!list_empty_careful(&sb->s_inodes), "%s: busy inodes\n", sb->s_id))
+		schedule_timeout_uninterruptible(HZ);
+}
+
 void shim_super_set_identity(struct super_block *sb, const u8 *uuid)
 {
 	super_set_uuid(sb, uuid, UUID_SIZE);
