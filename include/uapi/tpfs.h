@@ -34,6 +34,8 @@ struct tpfs_status {
 
 #define TPFS_DEVICE_EVACUATING		(1U << 0) /* takes no new data */
 #define TPFS_DEVICE_MISSING		(1U << 1) /* absent, or vanished */
+#define TPFS_DEVICE_FAILING		(1U << 2) /* closed until it works again */
+#define TPFS_DEVICE_FORGOTTEN		(1U << 3) /* given up; its bytes are lost */
 
 /* One device of a volume. Index 0 is its PM, which has the volume's UUID. */
 struct tpfs_device_info {
@@ -45,7 +47,9 @@ struct tpfs_device_info {
 	__u64	used_bytes;
 	__u8	uuid[16];
 	__u32	flags;			/* TPFS_DEVICE_* */
-	__u8	reserved[12];
+	__u32	read_errors;		/* since the mount, as are the next two */
+	__u32	write_errors;
+	__u32	flush_errors;
 };
 
 #define TPFS_EXTENT_UNWRITTEN		(1U << 0) /* allocated; reads as zeros */

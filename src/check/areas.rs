@@ -70,7 +70,7 @@ impl<P: Platform> Checker<P> {
     }
 
     pub(crate) fn check_transactions(&mut self, report: &mut Report<P>) -> Result {
-        if unless_out_of_memory(self.store.find_interrupted_transactions())?.is_ok() {
+        if unless_out_of_memory(self.store.find_interrupted_transactions())? == Ok(0) {
             return Ok(());
         }
         for index in 0..TRANSACTION_JOURNALS {

@@ -9,7 +9,9 @@
 #![forbid(unsafe_code)]
 
 mod areas;
+mod bad_pm;
 mod blocks;
+mod lost;
 mod problem;
 mod remains;
 mod repair;
@@ -18,12 +20,13 @@ mod salvage;
 mod survey;
 mod tree;
 
+pub use lost::Casualty;
 pub use problem::{Loss, NameFault, Owner, Problem};
 pub use repair::Consent;
 pub use report::Report;
 
 use tpfs_engine::{
-    format::{Ino, Superblock},
+    format::{DeviceSet, Ino, Superblock},
     seam::Platform,
     store::Store,
     Error, Media, Result,
@@ -36,6 +39,12 @@ pub trait Observer<P: Platform> {
 
     /// A problem is about to be repaired.
     fn repairing(&mut self, _report: &Report<P>, _problem: &Problem) {}
+
+    /// Whether every read that has failed is known to have met a bad sector. If not, what looks
+    /// like damage may be none, and the check or the repair ends with [`Error::Io`].
+    fn trusts_devices(&self) -> bool {
+        true
+    }
 }
 
 impl<P: Platform> Observer<P> for () {}
@@ -43,12 +52,16 @@ impl<P: Platform> Observer<P> for () {}
 /// Checks and repairs one volume, which nothing else may be using.
 pub struct Checker<P: Platform> {
     store: Store<P>,
+    missing: DeviceSet,
 }
 
 impl<P: Platform> Checker<P> {
     /// Sets a checker up, reading nothing.
     pub fn new(media: Media<P>, superblock: &Superblock) -> Result<Self> {
-        Store::new(media, superblock).map(|store| Self { store })
+        Ok(Self {
+            store: Store::new(media, superblock)?,
+            missing: DeviceSet::default(),
+        })
     }
 
     /// The volume's persistent memory.
@@ -65,11 +78,12 @@ impl<P: Platform> Checker<P> {
         self.with_superblock(|it| it.header.root)
     }
 
-    /// Checks all metadata, writing nothing. It fails only for lack of memory.
+    /// Checks all metadata, writing nothing. It fails only for lack of memory or of trust.
     ///
     /// The volume is judged as a mount would find it, so what a crash leaves behind is no damage.
     pub fn check(&mut self, observer: &mut impl Observer<P>) -> Result<Report<P>> {
         let mut report = Report::new(self.root());
+        self.check_fixed_blocks(&mut report)?;
         self.check_superblocks(&mut report)?;
         self.check_transactions(&mut report)?;
         self.check_journal(&mut report)?;
@@ -77,6 +91,10 @@ impl<P: Platform> Checker<P> {
         report.check_sharing()?;
         self.check_tree(&mut report)?;
         self.check_saved_space(&mut report)?;
+        self.check_disks(&mut report)?;
+        if !observer.trusts_devices() {
+            return Err(Error::Io);
+        }
         Ok(report)
     }
 }

@@ -4,13 +4,22 @@
 
 use std::fmt;
 use tpfs_engine::{
-    format::{Ino, InodeState, Run},
+    format::{Device, Ino, InodeState, Run},
     Error,
 };
 
 /// One thing wrong with a volume. It displays as one line, which names inodes by number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Problem {
+    /// A disk cannot be reached.
+    MissingDisk {
+        /// The disk.
+        device: Device,
+        /// Whether it is known to hold nothing.
+        is_empty: bool,
+    },
+    /// This block of PM has bad sectors, and holds metadata that cannot move.
+    BadPm(u64),
     /// A copy of the superblock is not whole, or not current.
     Superblock {
         /// Where the copy lies.
@@ -163,7 +172,11 @@ impl Problem {
         match *self {
             Self::State { evident, .. } => evident.is_none(),
             Self::Inode { loss, .. } => loss != Loss::Nothing,
-            Self::Shared { .. } | Self::Hoard { .. } | Self::Root | Self::Name { .. } => true,
+            Self::MissingDisk { .. }
+            | Self::Shared { .. }
+            | Self::Hoard { .. }
+            | Self::Root
+            | Self::Name { .. } => true,
             _ => false,
         }
     }
@@ -171,6 +184,8 @@ impl Problem {
     /// What repair does about it.
     pub fn remedy(&self) -> &'static str {
         match *self {
+            Self::MissingDisk { .. } => "taken out of the volume",
+            Self::BadPm(_) => "cleared",
             Self::Superblock { .. } => "rewritten from the other copy",
             Self::Transaction(_) | Self::Journal => "reset",
             Self::MapWord(_) | Self::InodePage { .. } => "rebuilt from the inodes",
@@ -206,6 +221,11 @@ impl fmt::Display for Owner {
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
+            Self::MissingDisk { device, is_empty } => {
+                let contents = if is_empty { ", and holds nothing" } else { "" };
+                write!(f, "disk {} is missing{contents}", device.index())
+            }
+            Self::BadPm(block) => write!(f, "block {block} of PM has bad sectors"),
             Self::Superblock { block, torn } => {
                 let state = if torn { "half written" } else { "damaged" };
                 write!(f, "the superblock in block {block} is {state}")

@@ -9,8 +9,8 @@ use super::unless_out_of_memory;
 use std::collections::HashSet;
 use tpfs_engine::{
     format::{
-        mix, slots_for, spill_checksum, unframe, Epoch, Field, Ino, InodePlace, LogHead, LogKey,
-        PageHeader, Record, Run, BLOCK_BYTES, BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG,
+        mix, slots_for, spill_checksum, unframe, Device, Epoch, Field, Ino, InodePlace, LogHead,
+        LogKey, PageHeader, Record, Run, BLOCK_BYTES, BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG,
         HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INLINE_SLOTS, NEAR_MISS_BITS, PAGE_HEADER_OFFSET,
         PAGE_HEADER_SIZE, SLOTS_PER_PAGE, SLOT_BYTES, SLOT_SIZE,
     },
@@ -34,6 +34,8 @@ pub(crate) struct Remains<P: Platform> {
     pub(crate) has_gaps: bool,
     /// Whether some come from a log on disk that fails its checksum.
     pub(crate) is_unverified: bool,
+    /// The disk that the log starts on, if some of it cannot be read there.
+    pub(crate) unread_disk: Option<Device>,
 }
 
 impl<P: Platform> Remains<P> {
@@ -43,6 +45,7 @@ impl<P: Platform> Remains<P> {
             sources: Default::default(),
             has_gaps: true,
             is_unverified: false,
+            unread_disk: None,
         }
     }
 
@@ -230,19 +233,25 @@ impl<'a, P: Platform> Digger<'a, P> {
         }
         remains.sources.try_push(run)?;
         let mut bytes = P::Vec::try_filled(run.len as usize * BLOCK_BYTES, 0)?;
-        // What precedes a bad block is still of use.
-        let readable = (0..)
-            .zip(bytes.chunks_mut(BLOCK_BYTES))
-            .map_while(|(index, block)| {
-                self.store
-                    .io()
-                    .read_blocks(run.addr.plus(index), block)
-                    .ok()
-            });
-        let readable = readable.count() * BLOCK_BYTES;
-        bytes.truncate(readable.min(len as usize));
+        for (index, block) in (0..).zip(bytes.chunks_mut(BLOCK_BYTES)) {
+            if self
+                .store
+                .io()
+                .read_blocks(run.addr.plus(index), block)
+                .is_err()
+            {
+                remains.unread_disk = Some(run.addr.device());
+                break;
+            }
+        }
+        bytes.truncate(len as usize);
         remains.is_unverified =
             checksum != spill_checksum::<P>(self.store.salt(), self.ino, &bytes);
+        // What precedes a bad sector is still of use. The zeros from there on were never read.
+        if remains.is_unverified && remains.unread_disk.is_some() {
+            let last_read = bytes.iter().rposition(|&byte| byte != 0);
+            bytes.truncate(last_read.map_or(0, |it| it + 1));
+        }
 
         let mut rest = &*bytes;
         while let Some((.., after)) = split_record(rest) {

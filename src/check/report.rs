@@ -5,7 +5,7 @@
 use super::{blocks::Claim, remains::PageIndex, Problem};
 use std::fmt;
 use tpfs_engine::{
-    format::{Dirent, Ino, InodeState, Kind},
+    format::{Device, Dirent, Ino, InodeState, Kind},
     seam::{Platform, Vector},
     Result,
 };
@@ -57,6 +57,8 @@ pub struct Report<P: Platform> {
     pub(crate) claims: P::Vec<Claim>,
     /// Each inode page that has free inodes, in order, with a bit for each.
     pub(crate) free_inodes: P::Vec<(u64, u64)>,
+    /// Each inode whose log starts on a disk and cannot be read there, with that disk.
+    pub(crate) unread_logs: P::Vec<(Ino, Device)>,
     pub(crate) log_pages: PageIndex<P>,
 }
 
@@ -70,6 +72,7 @@ impl<P: Platform> Report<P> {
             text: Default::default(),
             claims: Default::default(),
             free_inodes: Default::default(),
+            unread_logs: Default::default(),
             log_pages: Default::default(),
         }
     }
@@ -120,13 +123,19 @@ impl<P: Platform> Report<P> {
             Problem::Shared { keeper, loser, .. } => [keeper.ino(), loser.ino()],
             _ => return,
         };
-        for ino in inodes.into_iter().flatten() {
-            if ino == self.root {
-                look(b"/");
-            } else if let Some(name) = self.node(ino).and_then(|node| node.name) {
-                look(&self.path(name));
-            }
+        let paths = inodes
+            .into_iter()
+            .flatten()
+            .filter_map(|it| self.path_of(it));
+        paths.for_each(|path| look(&path));
+    }
+
+    /// One path of an inode, if it has a name. One that does not reach the root starts with `?`.
+    pub fn path_of(&self, ino: Ino) -> Option<P::Vec<u8>> {
+        if ino == self.root {
+            return Some(Vector::copy_of(b"/"));
         }
+        Some(self.path(self.node(ino)?.name?))
     }
 
     fn path(&self, mut name: usize) -> P::Vec<u8> {

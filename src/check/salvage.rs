@@ -8,7 +8,9 @@ use super::{
 };
 use crate::Checker;
 use tpfs_engine::{
-    format::{Attr, Extent, Identity, Ino, InodePlace, Kind, LogHead, Record, Run, Size, State},
+    format::{
+        Attr, Device, Extent, Identity, Ino, InodePlace, Kind, LogHead, Record, Run, Size, State,
+    },
     seam::{Host, Platform, Vector},
     RawInode, Result,
 };
@@ -23,6 +25,8 @@ pub(crate) struct Salvage<P: Platform> {
     pub(crate) is_kind_known: bool,
     /// The blocks that its records were read from.
     pub(crate) sources: P::Vec<Run>,
+    /// See [`Remains::unread_disk`].
+    pub(crate) unread_disk: Option<Device>,
 }
 
 impl<P: Platform> Checker<P> {
@@ -57,6 +61,7 @@ impl<P: Platform> Checker<P> {
                 it.loss == Loss::Nothing,
             )
         };
+        let unread_disk = remains.unread_disk;
         let mut best = self.rebuild(ino, named_as, remains)?;
         for head in digger.possible_heads()? {
             let other = self.rebuild(ino, named_as, digger.read(head)?)?;
@@ -69,7 +74,10 @@ impl<P: Platform> Checker<P> {
         if best.loss == Loss::Nothing {
             best.loss = Loss::Part;
         }
-        Ok(best)
+        Ok(Salvage {
+            unread_disk,
+            ..best
+        })
     }
 
     fn rebuild(&self, ino: Ino, named_as: Option<Kind>, remains: Remains<P>) -> Result<Salvage<P>> {
@@ -130,6 +138,7 @@ impl<P: Platform> Checker<P> {
             loss,
             is_kind_known: kind.is_some(),
             sources: remains.sources,
+            unread_disk: remains.unread_disk,
         })
     }
 

@@ -40,7 +40,10 @@ impl<P: Platform> Checker<P> {
 
     fn survey_page(&self, report: &mut Report<P>, page: u64) -> Result {
         let is_inode = |place| self.read_state(place).is_ok() || self.read_identity(place).is_ok();
-        if !self.store.layout().data.contains(&page) || !places(page).any(is_inode) {
+        // The map's word vouches for a page that cannot speak for itself.
+        if !self.store.layout().data.contains(&page)
+            || (self.check_block(report, page)? && !places(page).any(is_inode))
+        {
             return report.add(Problem::InodePage { page, listed: true });
         }
         report.claims.try_push(Claim {
@@ -88,6 +91,9 @@ impl<P: Platform> Checker<P> {
             }
             Err(cause) => {
                 let salvage = self.salvage(ino, None, &report.log_pages)?;
+                if let Some(device) = salvage.unread_disk {
+                    report.unread_logs.try_push((ino, device))?;
+                }
                 let loss = salvage.loss;
                 report.add(Problem::Inode { ino, cause, loss })?;
                 if loss != Loss::All {

@@ -45,6 +45,10 @@ pub const NO_TIER: u32 = u32::MAX;
 pub const DEVICE_EVACUATING: u32 = 1 << 0;
 /// In [`DeviceInfo::flags`]: the disk is absent or has vanished.
 pub const DEVICE_MISSING: u32 = 1 << 1;
+/// In [`DeviceInfo::flags`]: the disk has failed, and takes no new data until it works again.
+pub const DEVICE_FAILING: u32 = 1 << 2;
+/// In [`DeviceInfo::flags`]: the disk was given up, and its bytes are those that files have lost.
+pub const DEVICE_FORGOTTEN: u32 = 1 << 3;
 
 /// In [`ExtentInfo::flags`]: allocated, and reads as zeros.
 pub const EXTENT_UNWRITTEN: u32 = 1 << 0;
@@ -103,8 +107,12 @@ on_media! {
         32 => pub uuid: Uuid,
         /// `DEVICE_*`.
         48 => pub flags: u32,
-        /// Zeros.
-        52 => pub reserved: [u8; 12],
+        /// The reads that have failed since the mount.
+        52 => pub read_errors: u32,
+        /// The writes that have.
+        56 => pub write_errors: u32,
+        /// The flushes that have.
+        60 => pub flush_errors: u32,
     }
 }
 

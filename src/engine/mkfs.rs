@@ -62,7 +62,11 @@ impl FormatOptions<'_> {
             created,
             reserved: [0; 8],
         };
-        Ok(Superblock { header, members })
+        Ok(Superblock {
+            header,
+            members,
+            forgotten: Default::default(),
+        })
     }
 }
 

@@ -32,6 +32,10 @@ impl<R: Runtime> Findings<R> {
         core::mem::take(&mut self.orphans.lock())
     }
 
+    pub(crate) fn add_damage(&self, objects: u64) {
+        self.damaged.fetch_add(objects, Relaxed);
+    }
+
     /// How many objects could not be accounted for.
     pub(crate) fn damaged(&self) -> u64 {
         self.damaged.load(Relaxed)
@@ -78,7 +82,7 @@ impl<P: Platform> Scan<'_, P> {
         match outcome {
             Ok(()) | Err(Error::NoMemory) => outcome,
             Err(error) => {
-                self.findings.damaged.fetch_add(1, Relaxed);
+                self.findings.add_damage(1);
                 self.store
                     .host()
                     .report(format_args!("{object} {number}: {error}"));

@@ -2,15 +2,14 @@
 
 //! PM and disks that are open files: images, or block devices that nobody has mounted.
 
-use crate::Std;
+use crate::{drive::SECTOR, Drive, Fuse, Std};
 use std::{
     fs::File,
-    io::{self, Seek, SeekFrom},
+    io,
     ops::Range,
-    os::unix::fs::FileExt,
     sync::{
         atomic::{AtomicBool, Ordering::SeqCst},
-        Mutex, MutexGuard, OnceLock, PoisonError,
+        Mutex, MutexGuard, PoisonError,
     },
 };
 use tpfs_engine::{
@@ -27,66 +26,87 @@ struct Line {
     block: Option<u64>,
     dirty: bool,
     bytes: Vec<u8>,
+    /// Which of its sectors cannot be read.
+    bad: [bool; BLOCK_BYTES / SECTOR],
+}
+
+/// The sectors of a block that its `bytes` touch.
+fn sectors_of(bytes: &Range<usize>) -> Range<usize> {
+    bytes.start / SECTOR..bytes.end.div_ceil(SECTOR)
 }
 
 /// PM in a file.
 ///
 /// A small write-back cache stands where the CPU's would, and a fence is an `fdatasync`. A mapping
 /// would be simpler, but it turns a bad block or a full host file system into SIGBUS.
+///
+/// A store to a bad sector zeros the rest of it, and has the driver clear it.
 pub struct ImagePm {
-    file: File,
+    drive: Drive,
     blocks: u64,
     lines: Vec<Mutex<Line>>,
     unfenced: AtomicBool,
-    /// Stores cannot fail, so the first failure acts as a power cut: nothing more is written.
-    failure: OnceLock<io::Error>,
+    /// Stores cannot fail, so they blow it too.
+    fuse: Fuse,
 }
 
 impl ImagePm {
     /// Uses all the whole blocks of `file`.
-    pub fn new(mut file: File) -> io::Result<Self> {
+    pub fn new(file: File) -> io::Result<Self> {
+        let drive = Drive::new(file)?;
         Ok(Self {
-            blocks: file.seek(SeekFrom::End(0))? / BLOCK_SIZE,
-            file,
+            blocks: drive.bytes() / BLOCK_SIZE,
+            drive,
             lines: (0..CACHE_LINES).map(|_| Mutex::default()).collect(),
             unfenced: AtomicBool::new(false),
-            failure: OnceLock::new(),
+            fuse: Fuse::default(),
         })
+    }
+
+    /// What tells whether the volume's devices can still be trusted.
+    pub fn fuse(&self) -> &Fuse {
+        &self.fuse
     }
 
     /// Makes every store durable, or says why some were lost.
     pub fn sync(&self) -> io::Result<()> {
         self.fence(Fence::Body);
-        match self.failure.get() {
-            Some(error) => Err(io::Error::new(error.kind(), error.to_string())),
-            None => Ok(()),
-        }
+        self.fuse.check()
     }
 
     fn unless_failed(&self, write: impl FnOnce() -> io::Result<()>) {
-        if self.failure.get().is_none() {
-            if let Err(error) = write() {
-                self.failure.get_or_init(|| error);
-            }
+        if let Err(error) = self.fuse.check().and_then(|()| write()) {
+            self.fuse.blow(error);
         }
     }
 
+    /// Writes all of a line but its bad sectors, whose loss must stay visible.
     fn write_back(&self, line: &mut Line) {
-        if let (Some(block), true) = (line.block, std::mem::take(&mut line.dirty)) {
-            self.unless_failed(|| self.file.write_all_at(&line.bytes, block * BLOCK_SIZE));
+        let (Some(block), true) = (line.block, std::mem::take(&mut line.dirty)) else {
+            return;
+        };
+        let mut start = 0;
+        for alike in line.bad.chunk_by(PartialEq::eq) {
+            let bytes = &line.bytes[start..][..alike.len() * SECTOR];
+            if !alike[0] {
+                self.unless_failed(|| self.drive.write(block * BLOCK_SIZE + start as u64, bytes));
+            }
+            start += bytes.len();
         }
     }
 
     /// The line for `block`. Unless `fill`, the caller is about to replace all of it.
-    fn line(&self, block: u64, fill: bool) -> io::Result<MutexGuard<'_, Line>> {
+    fn line(&self, block: u64, fill: bool) -> Result<MutexGuard<'_, Line>> {
         let mut line = lock(&self.lines[block as usize % CACHE_LINES]);
         if line.block != Some(block) {
             self.write_back(&mut line);
             line.block = None;
             line.bytes.resize(BLOCK_BYTES, 0);
+            line.bad.fill(false);
             if fill {
-                self.file
-                    .read_exact_at(&mut line.bytes, block * BLOCK_SIZE)?;
+                for bytes in read(&self.drive, &self.fuse, block * BLOCK_SIZE, &mut line.bytes)? {
+                    line.bad[sectors_of(&bytes)].fill(true);
+                }
             }
             line.block = Some(block);
         }
@@ -96,16 +116,23 @@ impl ImagePm {
     /// Has `fill` make each piece of a range, given how far into the range it starts.
     fn store(&self, offset: u64, len: usize, fill: impl Fn(&mut [u8], usize)) {
         for (block, within, done) in pieces(offset, len) {
-            match self.line(block, within.len() < BLOCK_BYTES) {
-                Ok(mut line) => {
-                    fill(&mut line.bytes[within], done);
-                    line.dirty = true;
-                }
-                Err(error) => self.unless_failed(|| Err(error)),
+            // A failure has blown the fuse.
+            if let Ok(mut line) = self.line(block, within.len() < BLOCK_BYTES) {
+                line.bad[sectors_of(&within)].fill(false);
+                fill(&mut line.bytes[within], done);
+                line.dirty = true;
             }
         }
         self.unfenced.store(true, SeqCst);
     }
+}
+
+/// Returns the parts of `buffer` that are on bad sectors. Any other failure blows the fuse.
+fn read(drive: &Drive, fuse: &Fuse, offset: u64, buffer: &mut [u8]) -> Result<Vec<Range<usize>>> {
+    drive.read_around_damage(offset, buffer).map_err(|error| {
+        fuse.blow(error);
+        Error::Io
+    })
 }
 
 fn lock(line: &Mutex<Line>) -> MutexGuard<'_, Line> {
@@ -130,9 +157,19 @@ impl Pm for ImagePm {
         self.blocks
     }
 
+    fn is_bad(&self, mut blocks: Range<u64>) -> bool {
+        blocks.any(|block| {
+            self.line(block, true)
+                .is_ok_and(|it| it.bad.contains(&true))
+        })
+    }
+
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
         for (block, within, done) in pieces(offset, buffer.len()) {
-            let line = self.line(block, true).map_err(|_| Error::Io)?;
+            let line = self.line(block, true)?;
+            if line.bad[sectors_of(&within)].contains(&true) {
+                return Err(Error::Io);
+            }
             buffer[done..][..within.len()].copy_from_slice(&line.bytes[within]);
         }
         Ok(())
@@ -167,34 +204,53 @@ impl Pm for ImagePm {
             for line in &self.lines {
                 self.write_back(&mut lock(line));
             }
-            self.unless_failed(|| self.file.sync_data());
+            self.unless_failed(|| self.drive.sync());
         }
     }
 }
 
 /// Disks in files. I/O to one that was not attached fails.
 #[derive(Default)]
-pub struct ImageDisks([Option<File>; MAX_DEVICES]);
+pub struct ImageDisks {
+    drives: [Option<Drive>; MAX_DEVICES],
+    pub(crate) fuse: Fuse,
+}
 
 impl ImageDisks {
     /// Makes `file` the disk with this place in the device table.
-    pub fn attach(&mut self, device: Device, file: File) {
-        self.0[device.index()] = Some(file);
+    pub fn attach(&mut self, device: Device, file: File) -> io::Result<()> {
+        self.drives[device.index()] = Some(Drive::new(file)?);
+        Ok(())
     }
 
-    fn run(&self, device: Device, io: impl FnOnce(&File) -> io::Result<()>) -> Result {
-        let file = self.0[device.index()].as_ref().ok_or(Error::Io)?;
-        io(file).map_err(|_| Error::Io)
+    fn drive(&self, device: Device) -> Result<&Drive> {
+        self.drives[device.index()].as_ref().ok_or(Error::Io)
+    }
+
+    fn change(&self, device: Device, change: impl FnOnce(&Drive) -> io::Result<()>) -> Result {
+        self.fuse.check().map_err(|_| Error::Io)?;
+        change(self.drive(device)?).map_err(|_| Error::Io)
     }
 }
 
 impl Disks<Std<crate::Unmounted>> for ImageDisks {
+    /// If it fails for a bad sector, `buffer` has what comes before that, and then zeros.
     fn read(&self, from: Addr, buffer: &mut [u8]) -> Result {
-        self.run(from.device(), |it| it.read_exact_at(buffer, from.offset()))
+        let bad = read(
+            self.drive(from.device())?,
+            &self.fuse,
+            from.offset(),
+            buffer,
+        )?;
+        let Some(first) = bad.first() else {
+            return Ok(());
+        };
+        buffer[first.start..].fill(0);
+        Err(Error::Io)
     }
 
     fn write(&self, to: Addr, buffer: &[u8]) -> Result {
-        self.run(to.device(), |it| it.write_all_at(buffer, to.offset()))
+        self.change(to.device(), |it| it.write(to.offset(), buffer))
     }
 
     fn write_from_pm(&self, pm: &ImagePm, transfers: &[Transfer]) -> Result {
@@ -209,6 +265,6 @@ impl Disks<Std<crate::Unmounted>> for ImageDisks {
     }
 
     fn flush(&self, device: Device) -> Result {
-        self.run(device, File::sync_data)
+        self.change(device, Drive::sync)
     }
 }

@@ -2,10 +2,12 @@
 
 //! Runs the engine in a process, for the tools and the tests.
 
+mod drive;
 mod image;
 mod runtime;
 mod unmounted;
 
+pub use drive::{Drive, Fuse};
 pub use image::{ImageDisks, ImagePm};
 pub use runtime::{set_cpu, StdMutex, StdOnce, StdVec};
 pub use unmounted::{NoSpan, Offline, Uncached, Unmounted};

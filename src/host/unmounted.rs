@@ -25,7 +25,8 @@ pub type Offline = Std<Unmounted>;
 
 impl Unmounted {
     /// What such a volume runs on.
-    pub fn media(pm: ImagePm, disks: ImageDisks) -> Media<Offline> {
+    pub fn media(pm: ImagePm, mut disks: ImageDisks) -> Media<Offline> {
+        disks.fuse = pm.fuse().clone();
         let host = Self;
         Media { pm, disks, host }
     }
@@ -110,6 +111,8 @@ impl Cache for Uncached {
     }
 
     fn discard(&self, _: Range<u64>) {}
+
+    fn forgive(&self) {}
 
     fn abandon(&self) {}
 

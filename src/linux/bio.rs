@@ -14,7 +14,7 @@ use crate::{
 use core::{
     ptr::{self, NonNull},
     sync::atomic::{
-        AtomicBool, AtomicU32,
+        AtomicBool, AtomicU32, AtomicU64,
         Ordering::{AcqRel, Acquire, Relaxed},
     },
 };
@@ -30,8 +30,14 @@ const RESERVED: u32 = 16;
 /// The size of what [`IoPool::allocate`] gives.
 pub(crate) const COMPLETION_BYTES: usize = 1024;
 
-/// What lies before each bio: the count of I/O on its device, which the bio has entered.
-type FrontPad = *const Rundown;
+/// What lies before each bio.
+#[derive(Clone, Copy)]
+struct FrontPad {
+    /// The count of I/O on its device, which the bio has entered.
+    in_flight: *const Rundown,
+    /// What [`Builder::tag`] was when it was begun.
+    tag: u64,
+}
 
 /// What the I/O is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -127,7 +133,7 @@ impl IoPool {
                     to,
                 } = transfer?;
                 let len = (blocks * BLOCK_SIZE) as usize;
-                let memory = pm.readable(from * BLOCK_SIZE, len)?;
+                let memory = pm.proven_readable(from * BLOCK_SIZE, len)?;
                 // SAFETY: PM is contiguous, and stays mapped while `pm` is borrowed.
                 unsafe { io.add(&device, to, memory, len) };
             }
@@ -192,6 +198,8 @@ pub(crate) struct Completion {
     /// The bios in flight, and one for the builder. It is first, so it has the same address.
     pending: AtomicU32,
     failed: AtomicBool,
+    /// The tag of a bio that has failed, or 0.
+    failed_tag: AtomicU64,
     /// Called once, perhaps in an interrupt, when nothing is pending.
     finish: unsafe fn(*const Completion),
 }
@@ -201,12 +209,17 @@ impl Completion {
         Self {
             pending: AtomicU32::new(1),
             failed: AtomicBool::new(false),
+            failed_tag: AtomicU64::new(0),
             finish,
         }
     }
 
     pub(crate) fn has_failed(&self) -> bool {
         self.failed.load(Relaxed)
+    }
+
+    pub(crate) fn failed_tag(&self) -> Option<u64> {
+        Some(self.failed_tag.load(Relaxed)).filter(|&tag| tag != 0)
     }
 
     /// # Safety
@@ -229,6 +242,7 @@ struct OpenBio {
     raw: *mut bindings::bio,
     device: Arc<OpenDevice>,
     next_block: u64,
+    tag: u64,
 }
 
 /// Builds and submits the bios of one [`Completion`]. Dropping it submits the last.
@@ -241,6 +255,8 @@ pub(crate) struct Builder<'a> {
     purpose: Purpose,
     completion: NonNull<Completion>,
     bio: Option<OpenBio>,
+    /// Says what is being added, for [`Completion::failed_tag`].
+    pub(crate) tag: u64,
 }
 
 impl<'a> Builder<'a> {
@@ -258,6 +274,7 @@ impl<'a> Builder<'a> {
             purpose,
             completion,
             bio: None,
+            tag: 0,
         }
     }
 
@@ -365,6 +382,7 @@ impl<'a> Builder<'a> {
             raw,
             device: device.clone(),
             next_block: block,
+            tag: self.tag,
         })
     }
 
@@ -375,10 +393,10 @@ impl<'a> Builder<'a> {
         // SAFETY: The bio is ready, and its pool puts a front pad before it. It now counts in its
         // completion and in its device, as `end_bio` needs.
         unsafe {
-            bio.raw
-                .cast::<FrontPad>()
-                .sub(1)
-                .write(ptr::from_ref(bio.device.in_flight()));
+            bio.raw.cast::<FrontPad>().sub(1).write(FrontPad {
+                in_flight: ptr::from_ref(bio.device.in_flight()),
+                tag: bio.tag,
+            });
             bindings::submit_bio(bio.raw);
         }
     }
@@ -399,12 +417,13 @@ unsafe extern "C" fn end_bio(bio: *mut bindings::bio) {
     // SAFETY: The bio is ours until it is put, and counts in its completion and its device.
     unsafe {
         let completion = (*bio).bi_private.cast::<Completion>();
-        let device = bio.cast::<FrontPad>().sub(1).read();
+        let FrontPad { in_flight, tag } = bio.cast::<FrontPad>().sub(1).read();
         if (*bio).bi_status != 0 {
             (*completion).failed.store(true, Relaxed);
+            (*completion).failed_tag.store(tag, Relaxed);
         }
         bindings::bio_put(bio);
-        Rundown::leave(device);
+        Rundown::leave(in_flight);
         Completion::leave(completion);
     }
 }

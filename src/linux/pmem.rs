@@ -167,6 +167,15 @@ impl Pmem {
         Ok(self.address(offset, len))
     }
 
+    /// Like [`Pmem::readable`], but finds bad media that the driver does not know of too. A device
+    /// or a driver that met it would not survive as our own loads do.
+    pub(crate) fn proven_readable(&self, offset: u64, len: usize) -> Result<*const u8> {
+        let memory = self.readable(offset, len)?;
+        // SAFETY: The range is valid, and is only read.
+        whole(unsafe { bindings::shim_touch_lines_mc(memory.cast(), len) })?;
+        Ok(memory)
+    }
+
     /// The DAX device, and the offset of `block` in it.
     pub(crate) fn dax_location(&self, block: u64) -> (*mut bindings::dax_device, u64) {
         (self.dax, self.start + block * BLOCK_SIZE)

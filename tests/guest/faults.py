@@ -65,10 +65,12 @@ def fsync_reports_a_lost_write_once():
     with fresh_volume(UNRELIABLE) as volume, opened(path := volume / "file") as fd:
         os.write(fd, noise(5 * MIB))
         os.fsync(fd)
-        with dead_disk():
-            os.pwrite(fd, noise(6 * MIB, 1), 0)
-            with fails_with("EIO"):
-                os.fsync(fd)
+        # So that PM has no room for what the disk refuses.
+        (volume / "ballast").write_bytes(noise(21 * MIB))
+        run("tpfs", "pin", "--tier", 0, volume / "ballast")
+        os.pwrite(fd, noise(7 * MIB, 1), 0)
+        with dead_disk(), fails_with("EIO"):
+            os.fsync(fd)
         os.fsync(fd)
         expect_eq(path.read_bytes(), noise(5 * MIB), "what was durable")
 
@@ -86,7 +88,7 @@ def a_flaky_disk_loses_nothing_that_fsync_acknowledged():
                     os.fsync(fd)
                     outcomes[number] = True
                 except OSError as error:
-                    expect_eq(error.errno, errno.EIO, "errno")
+                    assert error.errno in (errno.EIO, errno.ENOSPC), error
                     outcomes[number] = False
             time.sleep(0.25)
 
@@ -95,9 +97,9 @@ def a_flaky_disk_loses_nothing_that_fsync_acknowledged():
 
         def has_seen_enough():
             large = [it for number, it in outcomes.items() if number % 2]
-            return True in large and False in large and volume.count("migration_errors") > 0
+            return large.count(True) > 2 and volume.status()["devices"][1]["errors"]["write"] > 1
 
-        wait_until(has_seen_enough, "writes and a migration have failed", write_one)
+        wait_until(has_seen_enough, "writes have failed and succeeded", write_one)
         load_table(HEALTHY)
         drop_caches()
         for number, acknowledged in outcomes.items():

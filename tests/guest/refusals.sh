@@ -130,7 +130,7 @@ dd if=/dev/zero of=$disk bs=4096 count=1 oflag=direct status=none
 refused "$spare: is stale" mount -t tpfs $pm /mnt
 dd if=/dev/zero of=$spare bs=4096 count=1 oflag=direct status=none
 mount_refused "$pm: disk 1 .* is missing" "$pm: disk .* is missing" rw
-expect_status 8 fsck.tpfs -n $pm
+expect_status 4 fsck.tpfs -n $pm
 mount -t tpfs -o degraded,ro $pm /mnt
 expect_match "$(tpfs status /mnt)" "disk 1 .* missing" "status"
 umount /mnt

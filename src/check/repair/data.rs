@@ -6,7 +6,9 @@ use super::OpenInode;
 use crate::{salvage::map_record, Checker, Owner, Problem, Report};
 use std::ops::Range;
 use tpfs_engine::{
-    format::{DeviceSet, Extent, Ino, InodePlace, Kind, Run, State, BLOCK_BYTES, HUGE_BLOCKS},
+    format::{
+        Device, DeviceSet, Extent, Ino, InodePlace, Kind, Run, State, BLOCK_BYTES, HUGE_BLOCKS,
+    },
     seam::{Platform, Vector},
     store::{Fit, Priority, Request, ANY_DISK_TIER},
     Error, RawInode, Result,
@@ -44,7 +46,8 @@ impl<P: Platform> Checker<P> {
     ) -> Result {
         let name = report.node(ino).and_then(|node| node.name);
         let named_as = name.map(|name| report.names[name].kind);
-        let inode = self.salvage(ino, named_as, &report.log_pages)?.inode;
+        let salvage = self.salvage(ino, named_as, &report.log_pages)?;
+        let inode = salvage.inode;
 
         if inode.kind() == Kind::File {
             // A lost record had freed these. A copy would show the file someone else's data.
@@ -53,6 +56,10 @@ impl<P: Platform> Checker<P> {
                 inode.apply(&map_record(&[hole]))?;
             }
             self.rehouse_journal_blocks(&inode)?;
+            let is_forgotten = |&device: &Device| self.store.io().is_forgotten(device);
+            if let Some(device) = salvage.unread_disk.filter(is_forgotten) {
+                self.lose_holes(&inode, device)?;
+            }
         }
 
         let place = InodePlace::of(ino);
@@ -122,22 +129,31 @@ impl<P: Platform> Checker<P> {
     }
 
     /// Copies what the file reads as in the first few of `blocks`, and returns the copy's extent.
-    /// That is a hole if they read as zeros, or if there is no room anywhere.
+    /// That is a hole if they read as zeros or not at all, or if there is no room anywhere.
     pub(super) fn copy_start_of(&self, file: &RawInode<P>, blocks: Range<u64>) -> Result<Extent> {
         let source = file.committed(blocks.start)?.clip(blocks);
         let hole = Extent::hole(source.blocks());
         if !source.has_data() {
             return Ok(hole);
         }
+        // What is lost is copied as an error.
+        let (io, device) = (self.store.io(), source.addr.device());
+        if io.is_forgotten(device) {
+            let run = self.store.allocate_lost(device, source.len)?;
+            return Ok(Extent::new(source.start, run, State::Written));
+        }
         let Ok(run) = self.allocate_anywhere(source.len.min(HUGE_BLOCKS)) else {
             return Ok(hole);
         };
 
-        let (io, mut bytes) = (
-            self.store.io(),
-            P::Vec::try_filled(run.len as usize * BLOCK_BYTES, 0)?,
-        );
-        io.read_blocks(source.addr, &mut bytes)?;
+        let mut bytes = P::Vec::try_filled(run.len as usize * BLOCK_BYTES, 0)?;
+        if io.read_blocks(source.addr, &mut bytes).is_err() {
+            self.store.release(run);
+            return match run.len {
+                1 => Ok(hole.clip(source.start..source.start + 1)),
+                len => self.copy_start_of(file, source.start..source.start + len / 2),
+            };
+        }
         if run.addr.is_pm() {
             io.write(run.addr.offset(), &bytes);
         } else {

@@ -34,6 +34,8 @@ pub enum Consent {
 /// The order of repair.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
+    MissingDisks,
+    BadPm,
     FixedAreas,
     EvidentStates,
     /// Only once every directory that can be read has spoken for its inodes.
@@ -50,6 +52,8 @@ enum Stage {
 impl Problem {
     fn stage(&self) -> Stage {
         match self {
+            Self::MissingDisk { .. } => Stage::MissingDisks,
+            Self::BadPm(_) => Stage::BadPm,
             Self::Superblock { .. }
             | Self::Transaction(_)
             | Self::Journal
@@ -74,7 +78,7 @@ impl Problem {
 impl<P: Platform> Checker<P> {
     /// Repairs what `consent` allows, and returns the last check. A sound volume is not written.
     ///
-    /// The volume must have all its disks. It is left as if it had crashed.
+    /// Nor is one that lacks a disk which holds anything. The volume is left as if it had crashed.
     pub fn repair(
         &mut self,
         consent: Consent,
@@ -83,8 +87,13 @@ impl<P: Platform> Checker<P> {
         let mut is_cramped = false;
         for _ in 0..MAX_PASSES {
             let report = self.check(observer)?;
-            let refused =
-                consent == Consent::Lossless && report.problems.iter().any(Problem::is_lossy);
+            let is_refused = |problem: &Problem| match problem {
+                Problem::MissingDisk {
+                    is_empty: false, ..
+                } => true,
+                _ => consent == Consent::Lossless && problem.is_lossy(),
+            };
+            let refused = report.problems.iter().any(is_refused);
             let stage = report.problems.iter().map(Problem::stage).min();
             let Some(stage) = stage.filter(|_| !refused) else {
                 return Ok(report);
@@ -104,7 +113,7 @@ impl<P: Platform> Checker<P> {
 
     /// Opens the volume for writing, with nothing free that the report has a use for, save by a
     /// `forfeited` claim.
-    fn prepare(&self, report: &Report<P>, forfeited: Option<Claim>) -> Result {
+    pub(crate) fn prepare(&self, report: &Report<P>, forfeited: Option<Claim>) -> Result {
         self.store.start_repairing()?;
         self.store.free_everything();
         let mut reached = Addr::pm(0);
@@ -140,6 +149,9 @@ impl<P: Platform> Checker<P> {
             if previous.replace(problem) == Some(problem) {
                 continue;
             }
+            if !observer.trusts_devices() {
+                return Err(Error::Io);
+            }
             observer.repairing(report, problem);
             match self.mend(problem, report, &mut open, &disputes) {
                 // The next pass frees the logs that this one has replaced.
@@ -158,6 +170,10 @@ impl<P: Platform> Checker<P> {
         disputes: &[data::Dispute],
     ) -> Result {
         match *problem {
+            Problem::MissingDisk { device, .. } => {
+                self.store.remove_disk(device)?;
+                self.missing.remove(device);
+            }
             Problem::State { ino, evident } => {
                 self.set_state(ino, evident.unwrap_or(InodeState::Free))
             }
@@ -188,6 +204,7 @@ impl<P: Platform> Checker<P> {
     fn mend_fixed_area(&self, problem: &Problem) {
         let store = |offset, payload| self.store.io().write_word(offset, seal(offset, payload));
         match *problem {
+            Problem::BadPm(block) => self.clear_block(block),
             // If it was in mid-flight, the later stages see to what it left half done.
             Problem::Transaction(index) => store(Layout::transaction_offset(index), IDLE),
             Problem::Journal => {

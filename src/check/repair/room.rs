@@ -79,9 +79,10 @@ impl<P: Platform> Checker<P> {
     fn move_data_to_disks(&self, report: &Report<P>, consent: Consent) -> Result<u64> {
         let goal = self.store.space().capacity(Device::PM) / MOVED_SHARE;
         let (mut open, mut moved) = (OpenInode(None), 0);
+        let can_move = |data: &PmData| !data.is_doubtful && !self.store.io().is_bad(data.claim.run);
         for PmData {
             ino, mut blocks, ..
-        } in self.pm_data(report).filter(|it| !it.is_doubtful)
+        } in self.pm_data(report).filter(can_move)
         {
             while !blocks.is_empty()
                 && moved < goal

@@ -59,6 +59,11 @@ impl DeviceSet {
         self.0 |= 1 << device.0;
     }
 
+    /// Takes a device out.
+    pub fn remove(&mut self, device: Device) {
+        self.0 &= !(1 << device.0);
+    }
+
     /// Whether the set holds `device`.
     pub fn contains(self, device: Device) -> bool {
         self.0 & (1 << device.0) != 0

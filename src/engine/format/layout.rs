@@ -17,6 +17,9 @@ pub const MIN_DISK_BLOCKS: u64 = HUGE_BLOCKS;
 /// The first block of a disk that holds data. The label and some spare blocks come before it.
 pub const DISK_DATA_START: u64 = 16;
 
+/// The spare block of a disk that is written to test it. Its contents mean nothing.
+pub const DISK_TEST_BLOCK: u64 = DISK_DATA_START - 1;
+
 /// The most data blocks in the journal: 64 GiB.
 pub const MAX_JOURNAL_BLOCKS: u64 = 1 << 24;
 

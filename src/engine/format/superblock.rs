@@ -3,8 +3,8 @@
 //! The superblock: the first block of PM, copied in the last.
 
 use super::{
-    guard::BLOCK_END, Checksum, Device, DiskLabel, DisplayUuid, Field, Guard, Ino, Layout, Tier,
-    Uuid, BLOCK_SIZE, GUARD, GUARD_PLACE, MAX_DEVICES, MAX_DEVICE_BLOCKS, MAX_TIERS,
+    guard::BLOCK_END, Checksum, Device, DeviceSet, DiskLabel, DisplayUuid, Field, Guard, Ino,
+    Layout, Tier, Uuid, BLOCK_SIZE, GUARD, GUARD_PLACE, MAX_DEVICES, MAX_DEVICE_BLOCKS, MAX_TIERS,
     MIN_DISK_BLOCKS,
 };
 use core::fmt;
@@ -24,8 +24,14 @@ pub const RO_COMPAT_DATA_CHECKSUMS: u64 = 1 << 0;
 /// Each member has a [`Guard`], and each disk has [`super::Epochs`] of its own.
 pub const INCOMPAT_GUARDS: u64 = 1 << 0;
 
+/// The device table has a forgotten disk. It is set only for as long as that is so.
+pub const INCOMPAT_FORGOTTEN_DISKS: u64 = 1 << 1;
+
 const KNOWN_RO_COMPAT: u64 = 0;
-const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS;
+const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS | INCOMPAT_FORGOTTEN_DISKS;
+
+/// The offset of [`SuperHeader::sequence`].
+pub const SEQUENCE_OFFSET: u64 = 120;
 
 /// The offset of the checksum in a superblock. It covers all before it.
 pub const CHECKSUM_OFFSET: u64 = (TABLE_OFFSET + MAX_DEVICES * RawMember::SIZE) as u64;
@@ -86,6 +92,7 @@ on_media! {
 const ABSENT: u8 = 0;
 const ACTIVE: u8 = 1;
 const EVACUATING: u8 = 2;
+const FORGOTTEN: u8 = 3;
 
 /// A disk's entry in the device table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,16 +119,16 @@ impl Member {
             uuid: raw.uuid,
             blocks: raw.blocks,
             tier: raw.tier,
-            evacuating: raw.state == EVACUATING,
+            evacuating: raw.state != ACTIVE,
         };
         match raw.state {
             ABSENT => Ok(None),
-            ACTIVE | EVACUATING if member.is_possible() => Ok(Some(member)),
+            ACTIVE | EVACUATING | FORGOTTEN if member.is_possible() => Ok(Some(member)),
             _ => Err(Refusal::DamagedSuperblock),
         }
     }
 
-    fn encode(member: Option<Self>) -> [u8; RawMember::SIZE] {
+    fn encode(member: Option<Self>, is_forgotten: bool) -> [u8; RawMember::SIZE] {
         member.map_or([0; RawMember::SIZE], |member| {
             let Self {
                 uuid,
@@ -129,7 +136,11 @@ impl Member {
                 tier,
                 evacuating,
             } = member;
-            let state = if evacuating { EVACUATING } else { ACTIVE };
+            let state = match (is_forgotten, evacuating) {
+                (true, _) => FORGOTTEN,
+                (false, true) => EVACUATING,
+                (false, false) => ACTIVE,
+            };
             RawMember {
                 uuid,
                 blocks,
@@ -149,6 +160,8 @@ pub struct Superblock {
     pub header: SuperHeader,
     /// The disks, by device index. Index 0 stands for PM and is empty.
     pub members: [Option<Member>; MAX_DEVICES],
+    /// The members that have been given up for lost. They stay while any extent names them.
+    pub forgotten: DeviceSet,
 }
 
 /// Why a device cannot be used. It displays as the end of a line that starts with the device.
@@ -298,12 +311,19 @@ impl SuperHeader {
 impl Superblock {
     /// Adds the device table of a copy to its checked `header`.
     pub(crate) fn decode(header: SuperHeader, copy: ReadCopy<'_>) -> Result<Self, Refusal> {
-        let mut members = [None; MAX_DEVICES];
+        let (mut members, mut forgotten) = ([None; MAX_DEVICES], DeviceSet::default());
         for (device, member) in Device::all().zip(&mut members).skip(1) {
-            let bytes = read(copy, header.member_offset(device) as u64)?;
-            *member = Member::decode(RawMember::decode(&bytes))?;
+            let raw = RawMember::decode(&read(copy, header.member_offset(device) as u64)?);
+            *member = Member::decode(raw)?;
+            if raw.state == FORGOTTEN {
+                forgotten.insert(device);
+            }
         }
-        Ok(Self { header, members })
+        Ok(Self {
+            header,
+            members,
+            forgotten,
+        })
     }
 
     /// Hands `write` each piece of a copy, with its offset.
@@ -325,9 +345,10 @@ impl Superblock {
             return Field::get(&GUARD[offset - GUARD_PLACE.start..]);
         }
         let disk = self
-            .disks()
+            .all_disks()
             .find(|it| self.header.member_offset(it.0) == offset);
-        Member::encode(disk.map(|(_, member)| member))
+        let is_forgotten = disk.is_some_and(|(device, _)| self.forgotten.contains(device));
+        Member::encode(disk.map(|(_, member)| member), is_forgotten)
     }
 
     /// Refuses a volume that this code may read but not write.
@@ -338,8 +359,23 @@ impl Superblock {
         }
     }
 
-    /// The volume's disks.
+    /// The disks that the volume needs.
     pub fn disks(&self) -> impl Iterator<Item = (Device, Member)> + '_ {
+        self.all_disks()
+            .filter(|&(device, _)| !self.forgotten.contains(device))
+    }
+
+    /// Says which members are forgotten.
+    pub(crate) fn set_forgotten(&mut self, forgotten: DeviceSet) {
+        self.forgotten = forgotten;
+        self.header.incompat &= !INCOMPAT_FORGOTTEN_DISKS;
+        if forgotten != DeviceSet::default() {
+            self.header.incompat |= INCOMPAT_FORGOTTEN_DISKS;
+        }
+    }
+
+    /// Every disk in the table, forgotten or not.
+    pub fn all_disks(&self) -> impl Iterator<Item = (Device, Member)> + '_ {
         Device::all()
             .zip(&self.members)
             .filter_map(|(device, member)| Some((device, (*member)?)))

@@ -155,9 +155,16 @@ impl<P: Platform> Log<P> {
     ) -> Result<WordStore> {
         let slots = slots_for(record.shape().1);
         match self.tail.reserve(slots) {
-            Some(offset) => Ok(slots::write(store.io(), self.key(), offset, &[], record)),
+            Some(offset) => self.stage_at(store, offset, record),
             None => self.stage_in_new_pages(store, record, slots, priority),
         }
+    }
+
+    /// Writes `record` in slots that are reserved for it, unless their page has gone bad.
+    #[inline]
+    fn stage_at(&self, store: &Store<P>, offset: u64, record: &Record<'_>) -> Result<WordStore> {
+        store.io().check_good_at(offset)?;
+        Ok(slots::write(store.io(), self.key(), offset, &[], record))
     }
 
     #[inline]
@@ -177,7 +184,7 @@ impl<P: Platform> Log<P> {
         // Whoever held the mutex before may have added a page.
         if let Some(offset) = self.tail.reserve(slots) {
             drop(chain);
-            return Ok(slots::write(store.io(), self.key(), offset, &[], record));
+            return self.stage_at(store, offset, record);
         }
         let count = slots.div_ceil(PAGE_RECORD_SLOTS);
         let first = chain.pages.len();
@@ -200,6 +207,13 @@ impl<P: Platform> Log<P> {
         priority: Priority,
     ) -> Result {
         let first = chain.pages.len();
+        let previous_link = match chain.pages.last() {
+            Some(page) => Some(page * BLOCK_SIZE),
+            None => chain.starts_inline.then(|| InodePlace::of(self.ino).next()),
+        };
+        if let Some(offset) = previous_link {
+            store.io().check_good_at(offset)?;
+        }
         // Work that keeps a promise waits for memory rather than fail.
         if priority != Priority::Critical {
             chain.pages.try_reserve(count)?;
@@ -236,10 +250,6 @@ impl<P: Platform> Log<P> {
                 chain.pages.get(position + 1).copied().unwrap_or(END_OF_LOG),
             );
         }
-        let previous_link = match chain.pages[..first].last() {
-            Some(page) => Some(page * BLOCK_SIZE),
-            None => chain.starts_inline.then(|| InodePlace::of(self.ino).next()),
-        };
         if let Some(offset) = previous_link {
             store.io().fence(Fence::LogPage);
             link(offset, chain.pages[first]);

@@ -22,7 +22,9 @@ pub trait Backing {
     fn size(&self) -> u64;
 
     /// For filling: how many blocks from `block` on lie alike, and where if on a disk.
-    fn disk_run(&self, block: u64) -> (u64, Option<Addr>);
+    ///
+    /// It fails for unsynced blocks that a failed flush may have lost.
+    fn disk_run(&self, block: u64) -> Result<(u64, Option<Addr>)>;
 
     /// For writeback: how many blocks from `block` on lie alike, and where they go if unsynced.
     fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>);
@@ -62,13 +64,17 @@ pub trait Cache: Default {
 
     /// Writes the dirty spans that touch `blocks`, and waits for them.
     ///
-    /// Once any writeback has failed, this fails until [`Cache::abandon`], and so does a fill of
-    /// a block that is not synced: its disk address may hold another file's old data.
+    /// Once any writeback has failed, this fails until [`Cache::forgive`] or [`Cache::abandon`].
+    /// Meanwhile no span that holds an unsynced block is dropped unasked, and none is filled: its
+    /// disk address may hold another file's old data.
     fn write_back(&self, file: &impl Backing, blocks: Range<u64>) -> Result;
 
     /// Drops the spans that lie wholly within `blocks`, dirty or not, and waits until no I/O on
     /// any of `blocks` is in flight.
     fn discard(&self, blocks: Range<u64>);
+
+    /// Forgets a failed writeback, once all that it could have missed is dirty again.
+    fn forgive(&self);
 
     /// Drops everything after a failed write, and makes the file's next `fsync` report it. The
     /// file may have shrunk.

@@ -75,6 +75,8 @@ pub enum LockClass {
     Label,
     /// One CPU's free blocks on one device.
     BlockPool,
+    /// The flushes of one disk.
+    Flush,
     /// A lock under which no other is taken.
     Innermost,
 }

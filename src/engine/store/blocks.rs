@@ -8,9 +8,9 @@
 use super::{Priority, Request, Store, ANY_DISK_TIER};
 use crate::{
     atomic::Relaxed,
-    format::{Addr, Device, Run, Tier},
+    format::{Addr, Device, Run, Tier, MAX_DEVICES},
     seam::{Host, Lock, Platform, Vector},
-    Damage, Result,
+    Damage, Error, Result,
 };
 use core::ops::RangeInclusive;
 
@@ -39,10 +39,16 @@ impl<P: Platform> Store<P> {
     /// Allocates on the fastest of `tiers` that has room. Blocks that were freed since their disk
     /// was last flushed cost another flush.
     pub fn allocate_disk(&self, request: Request, tiers: RangeInclusive<Tier>) -> Result<Run> {
-        let run = self.space.take_disk(request, tiers)?;
-        self.prepare_reuse(run)
-            .inspect_err(|_| self.release_unused(run))?;
-        Ok(run)
+        // A disk that keeps failing that flush is soon closed, and the next has its turn.
+        for _ in 0..MAX_DEVICES {
+            let run = self.space.take_disk(request, tiers.clone())?;
+            if self.prepare_reuse(run).is_ok() {
+                return Ok(run);
+            }
+            self.release_unused(run);
+            self.close_failing_disks();
+        }
+        Err(Error::Io)
     }
 
     /// Allocates on `tier` or a slower one; failing that, on any disk.

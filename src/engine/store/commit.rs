@@ -11,7 +11,7 @@ use crate::{
         MAX_STORES, TRANSACTION_JOURNALS, TRANSACTION_STORES,
     },
     seam::{Fence, Lock, LockClass, Platform, Vector},
-    Damage, Result,
+    Damage, Error, Result,
 };
 
 pub(super) struct Transactions<P: Platform> {
@@ -58,9 +58,32 @@ impl<P: Platform> Store<P> {
         }
     }
 
+    /// Refuses `stores` if bad PM would lose one of them, or has taken every transaction journal.
+    #[inline]
+    pub(crate) fn check_committable(&self, stores: &[WordStore]) -> Result {
+        for store in stores {
+            self.io.check_good_at(store.offset)?;
+        }
+        if stores.len() > 1 {
+            let journal = Layout::transaction_offset(self.choose_journal());
+            self.io.check_good_at(journal)?;
+        }
+        Ok(())
+    }
+
+    /// This CPU's transaction journal or, if that is in bad PM, its twin in the other block.
+    #[inline]
+    fn choose_journal(&self) -> usize {
+        let own = wrap(P::cpu(), self.transactions.journals.len());
+        if self.io.is_bad_at(Layout::transaction_offset(own)) {
+            return (own + TRANSACTION_JOURNALS / 2) % TRANSACTION_JOURNALS;
+        }
+        own
+    }
+
     fn commit_together(&self, stores: &[WordStore]) {
-        let index = wrap(P::cpu(), self.transactions.journals.len());
-        let _alone = self.transactions.journals[index].lock();
+        let (index, locks) = (self.choose_journal(), &self.transactions.journals);
+        let _alone = locks[wrap(index, locks.len())].lock();
         let journal = Layout::transaction_offset(index);
         for (place, store) in store_offsets(journal).zip(stores) {
             self.io.write(place, &store.encode());
@@ -80,28 +103,37 @@ impl<P: Platform> Store<P> {
             self.io.write_word(store.offset, store.word);
         }
         self.io.fence(Fence::Mark);
-        for journal in journals.map(Layout::transaction_offset) {
+        let is_good = |&offset: &u64| !self.io.is_bad_at(offset);
+        for journal in journals.map(Layout::transaction_offset).filter(is_good) {
             self.io.write_word(journal, seal(journal, IDLE));
         }
         self.io.fence(Fence::TransactionRetire);
     }
 
-    /// Finds the transactions that a crash interrupted, writing nothing.
-    pub fn find_interrupted_transactions(&mut self) -> Result {
-        let mut found = P::Vec::<WordStore>::default();
+    /// Finds the transactions that a crash interrupted, writing nothing. Returns how many journals
+    /// cannot be read.
+    pub fn find_interrupted_transactions(&mut self) -> Result<u64> {
+        let (mut found, mut unreadable) = (P::Vec::<WordStore>::default(), 0);
         for journal in (0..TRANSACTION_JOURNALS).map(Layout::transaction_offset) {
-            self.read_transaction(journal, &mut found)?;
+            let before = found.len();
+            match self.read_transaction(journal, &mut found) {
+                Err(Error::Io) => {
+                    found.truncate(before);
+                    unreadable += 1;
+                }
+                outcome => outcome?,
+            }
         }
         self.transactions
             .unfinished
             .store(!found.is_empty(), Release);
         self.transactions.interrupted = found;
-        Ok(())
+        Ok(unreadable)
     }
 
     /// Adds the committed stores of the journal at offset `journal`, if any, to `found`.
     pub fn read_transaction(&self, journal: u64, found: &mut P::Vec<WordStore>) -> Result {
-        let payload = self.read_sealed(journal).map_err(|_| Damage::Transaction)?;
+        let payload = unseal(journal, self.read_word(journal)?).map_err(|_| Damage::Transaction)?;
         if payload == IDLE {
             return Ok(());
         }

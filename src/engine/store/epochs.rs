@@ -14,8 +14,8 @@ use super::{space::FreeSet, FlushCursor, Io, Store};
 use crate::{
     atomic::{AtomicU64, SeqCst},
     format::{
-        is_before, seal, unseal, Bound, Device, DeviceSet, DiskLabel, Epochs, Refusal, Run,
-        Superblock, BLOCK_BYTES, MAX_DEVICES,
+        is_before, lead, seal, unseal, Bound, Device, DeviceSet, DiskLabel, Epochs, Refusal, Run,
+        Superblock, BLOCK_BYTES, BLOCK_SIZE, MAX_DEVICES, SEQUENCE_OFFSET,
     },
     seam::{Fence, Host, Lock, LockClass, Once, Platform, Pm, Runtime, Vector},
     Error, Result,
@@ -36,11 +36,7 @@ impl Superblock {
             return Ok(Epochs::unguarded(&self.header));
         }
         let read = |bound| {
-            let found = read_bound(self.header.pm_blocks, device, bound, |offset| {
-                let mut bytes = [0; 8];
-                pm.read(offset, &mut bytes)?;
-                unseal(offset, u64::from_le_bytes(bytes))
-            });
+            let found = read_bound(pm, self.header.pm_blocks, device, bound);
             found.map_err(|_| Refusal::DamagedSuperblock)
         };
         Ok(Epochs {
@@ -52,13 +48,30 @@ impl Superblock {
 
 /// The stricter of a bound's two words. Either is true, since a crash can part them only before
 /// the label is written, for the most, or after it is durable, for the least.
-fn read_bound(
-    pm_blocks: u64,
-    device: Device,
-    bound: Bound,
-    read_sealed: impl Fn(u64) -> Result<u64>,
-) -> Result<u64> {
-    let [first, last] = [0, pm_blocks - 1].map(|block| read_sealed(bound.offset(block, device)));
+///
+/// But nothing is stored in a block while it is bad, which leaves its superblock behind too.
+fn read_bound(pm: &impl Pm, pm_blocks: u64, device: Device, bound: Bound) -> Result<u64> {
+    let word = |offset| {
+        let mut bytes = [0; 8];
+        pm.read(offset, &mut bytes)?;
+        Ok(u64::from_le_bytes(bytes))
+    };
+    let blocks = [0, pm_blocks - 1];
+    let [first, last] = blocks.map(|block| {
+        let offset = bound.offset(block, device);
+        unseal(offset, word(offset)?)
+    });
+    let sequences = blocks.map(|block| match pm.is_bad(block..block + 1) {
+        true => Err(Error::Io),
+        false => word(block * BLOCK_SIZE + SEQUENCE_OFFSET),
+    });
+    match sequences {
+        [Ok(_), Err(_)] => return first.or(last),
+        [Err(_), Ok(_)] => return last.or(first),
+        [Ok(one), Ok(other)] if lead(one, other) > 0 => return first.or(last),
+        [Ok(one), Ok(other)] if lead(one, other) < 0 => return last.or(first),
+        _ => {}
+    }
     let (Ok(first), Ok(last)) = (first, last) else {
         return first.or(last);
     };
@@ -240,7 +253,7 @@ impl<P: Platform> Store<P> {
     /// Advances every disk's epoch by a random step, so that two copies of a volume that are each
     /// mounted do not admit each other's disks. Nothing else may be writing.
     pub(super) fn leap_epochs(&self) -> Result {
-        let (disks, cursor) = (self.space.disks(), self.io.flush_cursor());
+        let (disks, cursor) = (self.needed_disks(), self.io.flush_cursor());
         for device in disks.iter() {
             self.raise_most(device, self.host().random() >> 32)?;
         }
@@ -275,22 +288,22 @@ impl<P: Platform> Store<P> {
 
     /// The bounds that the volume has.
     fn bounds(&self) -> impl Iterator<Item = (Device, Bound)> + '_ {
-        let disks = self.space.disks().iter();
+        let disks = self.needed_disks().iter();
         disks
             .filter(|&device| self.epochs.get(device).is_some())
             .flat_map(|device| [(device, Bound::Least), (device, Bound::Most)])
     }
 
     pub(super) fn bound(&self, device: Device, bound: Bound) -> Result<u64> {
-        read_bound(self.layout.pm_blocks, device, bound, |at| {
-            self.read_sealed(at)
-        })
+        read_bound(&self.io.media().pm, self.layout.pm_blocks, device, bound)
     }
 
     pub(super) fn store_bound(&self, device: Device, bound: Bound, epoch: u64) {
         for block in [0, self.layout.pm_blocks - 1] {
             let offset = bound.offset(block, device);
-            self.io.write_word(offset, seal(offset, epoch));
+            if !self.io.is_bad_at(offset) {
+                self.io.write_word(offset, seal(offset, epoch));
+            }
         }
     }
 }

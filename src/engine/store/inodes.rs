@@ -2,7 +2,7 @@
 
 //! The inode table: which PM blocks hold inodes, and which of those inodes are free.
 
-use super::{Priority, Request, Store};
+use super::{Io, Priority, Request, Store};
 use crate::{
     atomic::{AtomicU64, Padded, Relaxed},
     collections::OrderedMap,
@@ -10,7 +10,7 @@ use crate::{
         seal, Ino, InodePlace, InodeState, Layout, Run, BLOCKS_PER_MAP_WORD, INODES_PER_PAGE,
     },
     seam::{Fence, Lock, LockClass, Platform, Runtime, Vector},
-    Damage, Result,
+    Damage, Error, Result,
 };
 
 const ALL_FREE: u64 = (1 << INODES_PER_PAGE) - 1;
@@ -64,10 +64,14 @@ impl<R: Runtime> InodePools<R> {
         })
     }
 
-    fn take(&self, pool: usize) -> Option<Ino> {
+    fn take(&self, pool: usize, io: &Io<R>) -> Option<Ino>
+    where
+        R: Platform,
+    {
         let pool = &self.pools[pool];
         let mut pages = pool.pages.lock();
-        let &(page, mask) = pages.first()?;
+        let is_good = |&&(page, _): &&(u64, u64)| !io.is_bad(Run::pm_block(page));
+        let &(page, mask) = pages.iter().find(is_good)?;
         match mask & (mask - 1) {
             0 => drop(pages.remove(page)),
             rest => pages.replace(page, page, rest),
@@ -114,13 +118,14 @@ impl<P: Platform> InodeTable<'_, P> {
     /// Allocates a free inode, preferring this CPU's PM.
     pub(crate) fn allocate(&self, priority: Priority) -> Result<Ino> {
         let local = self.store.space.local_pm_pool();
+        let take = |pool| self.free.take(pool, &self.store.io);
         loop {
-            if let Some(ino) = self.free.take(local) {
+            if let Some(ino) = take(local) {
                 return Ok(ino);
             }
             if let Some(page) = self.store.allocate_page_in(local) {
                 self.add_page(page)?;
-            } else if let Some(ino) = (0..P::cpus()).find_map(|pool| self.free.take(pool)) {
+            } else if let Some(ino) = (0..P::cpus()).find_map(take) {
                 return Ok(ino);
             } else {
                 let page = self.store.allocate_pm(Request::PAGE, priority)?;
@@ -216,9 +221,12 @@ impl<P: Platform> InodeTable<'_, P> {
         }
         // The lock keeps the page from becoming file data between the two reads.
         let _pages = self.pool_of(page).pages.lock();
-        let listed = self
-            .store
-            .read_sealed(Layout::map_word_offset(page / BLOCKS_PER_MAP_WORD))?;
+        let offset = Layout::map_word_offset(page / BLOCKS_PER_MAP_WORD);
+        let listed = match self.store.read_sealed(offset) {
+            // One bad block of the map would hide thousands of inodes. Each vouches for itself.
+            Err(Error::Io) => u64::MAX,
+            listed => listed?,
+        };
         if listed & (1 << (page % BLOCKS_PER_MAP_WORD)) == 0 {
             return Ok(InodeState::Free);
         }

@@ -2,10 +2,13 @@
 
 //! Every copy to or from PM, and every disk request.
 
+use super::health::{Failure, Health};
 use crate::{
     atomic::{AtomicU32, SeqCst},
-    format::{Addr, Device, DeviceSet, Run, MAX_DEVICES},
-    seam::{Disks, Fence, Host, Platform, Pm, Sink, Source, Transfer},
+    format::{Addr, Device, DeviceSet, Run, BLOCK_SIZE, MAX_DEVICES},
+    seam::{
+        Disks, Fence, Host, Lock, LockClass, Platform, Pm, Runtime, Sink, Source, Transfer, Vector,
+    },
     Error, Result,
 };
 
@@ -30,19 +33,34 @@ pub struct FlushCursor(pub(crate) u32);
 /// A volume's devices. [`Pm`] and [`Disks`] say when what is written becomes durable.
 pub struct Io<P: Platform> {
     media: Media<P>,
+    pub(super) health: Health<P>,
     /// Numbers the flushes that have failed.
     flush_failures: AtomicU32,
-    /// The number of each disk's last.
-    last_flush_failure: [AtomicU32; MAX_DEVICES],
+    flushes: P::Vec<Flushes<P>>,
+}
+
+/// The flushes of one disk. They take turns, or one could succeed just after another had failed and
+/// lost its writes, and return before that was known.
+struct Flushes<R: Runtime> {
+    turn: R::Mutex<()>,
+    /// Counts those that have begun.
+    begun: AtomicU32,
+    /// The number of the last that failed.
+    last_failure: AtomicU32,
 }
 
 impl<P: Platform> Io<P> {
-    pub(super) fn new(media: Media<P>) -> Self {
-        Self {
+    pub(super) fn new(media: Media<P>, forgotten: DeviceSet) -> Result<Self> {
+        Ok(Self {
             media,
+            health: Health::new(forgotten)?,
             flush_failures: AtomicU32::new(0),
-            last_flush_failure: Default::default(),
-        }
+            flushes: Vector::try_from_fn(MAX_DEVICES, |_| Flushes {
+                turn: Lock::new((), LockClass::Flush),
+                begun: AtomicU32::new(0),
+                last_failure: AtomicU32::new(0),
+            })?,
+        })
     }
 
     /// The devices themselves, for the platform that gave them.
@@ -53,6 +71,25 @@ impl<P: Platform> Io<P> {
 
     pub(super) fn into_media(self) -> Media<P> {
         self.media
+    }
+
+    /// Counts and logs a failed request that began at `addr`. It never sleeps.
+    pub(crate) fn note_failure(&self, failure: Failure, addr: Addr) {
+        self.health.note(&self.media.host, failure, addr);
+    }
+
+    /// Counts a copy out of PM that has failed, unless the fault was its reader's.
+    #[cold]
+    fn note_pm_failure(&self, error: Error, offset: u64) {
+        if error == Error::Io {
+            self.note_failure(Failure::Read, Addr::pm(offset / BLOCK_SIZE));
+        }
+    }
+
+    /// Whether `device` has been given up for lost. Every request to it fails.
+    #[inline]
+    pub fn is_forgotten(&self, device: Device) -> bool {
+        self.health.is_forgotten(device)
     }
 
     /// Whether `run` is PM of which some is known to be bad.
@@ -71,6 +108,18 @@ impl<P: Platform> Io<P> {
         Ok(())
     }
 
+    /// Like [`Io::check_good`], for a store at `offset` in PM.
+    #[inline]
+    pub(crate) fn check_good_at(&self, offset: u64) -> Result {
+        self.check_good(Run::pm_block(offset / BLOCK_SIZE))
+    }
+
+    /// Like [`Io::is_bad`], for the block that holds `offset` in PM.
+    #[inline]
+    pub(crate) fn is_bad_at(&self, offset: u64) -> bool {
+        self.is_bad(Run::pm_block(offset / BLOCK_SIZE))
+    }
+
     #[cold]
     pub(crate) fn report_bad(&self, run: Run, consequence: &str) {
         let (first, len) = (run.addr.block(), run.len);
@@ -82,13 +131,15 @@ impl<P: Platform> Io<P> {
     /// Copies out of PM.
     #[inline]
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
-        self.media.pm.read(offset, buffer)
+        let read = self.media.pm.read(offset, buffer);
+        read.inspect_err(|&error| self.note_pm_failure(error, offset))
     }
 
     /// Hands `len` bytes of PM to a reader.
     #[inline]
     pub(crate) fn read_into(&self, offset: u64, len: usize, sink: &mut impl Sink<P>) -> Result {
-        sink.copy_from_pm(&self.media.pm, offset, len)
+        let read = sink.copy_from_pm(&self.media.pm, offset, len);
+        read.inspect_err(|&error| self.note_pm_failure(error, offset))
     }
 
     /// Stores `bytes` in PM.
@@ -159,15 +210,35 @@ impl<P: Platform> Io<P> {
         if from.is_pm() {
             return self.read(from.offset(), buffer);
         }
-        self.media.disks.read(from, buffer)
+        self.request(Failure::Read, from, |disks| disks.read(from, buffer))
     }
 
     /// Writes whole blocks of a disk.
     pub fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result {
-        self.media.disks.write(to, buffer)
+        self.request(Failure::Write, to, |disks| disks.write(to, buffer))
     }
 
-    /// Copies blocks from PM to the disks, all at once.
+    /// Makes a request at `addr`, and counts it as `failure` if it fails.
+    fn request(
+        &self,
+        failure: Failure,
+        addr: Addr,
+        run: impl FnOnce(&P::Disks) -> Result,
+    ) -> Result {
+        if self.is_forgotten(addr.device()) {
+            return Err(Error::Io);
+        }
+        run(&self.media.disks).inspect_err(|_| self.note_failure(failure, addr))
+    }
+
+    /// Writes a block and flushes it. A dead disk is tested each second, so the write is not counted.
+    pub(super) fn test_write(&self, to: Addr, block: &[u8]) -> Result {
+        let cursor = self.flush_cursor();
+        self.media.disks.write(to, block)?;
+        Self::flush(self, DeviceSet::of(to.device()), cursor)
+    }
+
+    /// Copies blocks from PM to the disks, all at once. The caller finds out whose a failure is.
     pub(crate) fn transfer(&self, transfers: &[Transfer]) -> Result {
         self.media.disks.write_from_pm(&self.media.pm, transfers)
     }
@@ -184,12 +255,7 @@ impl<P: Platform> Io<P> {
     pub(super) fn flush(&self, devices: DeviceSet, cursor: FlushCursor) -> Result {
         let mut outcome = Ok(());
         for device in devices.iter() {
-            let last_failure = &self.last_flush_failure[device.index()];
-            if let Err(error) = Disks::flush(&self.media.disks, device) {
-                last_failure.fetch_max(self.flush_failures.fetch_add(1, SeqCst) + 1, SeqCst);
-                let (host, index) = (&self.media.host, device.index());
-                host.report(format_args!("disk {index}: cannot flush: {error}"));
-            }
+            self.flush_disk(device);
             if self.has_failed_since(device, cursor) {
                 outcome = Err(Error::Io);
             }
@@ -198,8 +264,25 @@ impl<P: Platform> Io<P> {
     }
 
     /// Whether a flush of `device` has failed since `cursor` was taken.
-    pub(super) fn has_failed_since(&self, device: Device, cursor: FlushCursor) -> bool {
-        self.last_flush_failure[device.index()].load(SeqCst) > cursor.0
+    pub(crate) fn has_failed_since(&self, device: Device, cursor: FlushCursor) -> bool {
+        self.flushes[device.index()].last_failure.load(SeqCst) > cursor.0
+    }
+
+    /// Waits for a flush that begins after the call. Callers that wait together share one.
+    #[track_caller]
+    fn flush_disk(&self, device: Device) {
+        let flushes = &self.flushes[device.index()];
+        let arrival = flushes.begun.load(SeqCst);
+        let _turn = flushes.turn.lock();
+        if flushes.begun.load(SeqCst) != arrival {
+            return;
+        }
+        flushes.begun.fetch_add(1, SeqCst);
+        if Disks::flush(&self.media.disks, device).is_err() {
+            let number = self.flush_failures.fetch_add(1, SeqCst) + 1;
+            flushes.last_failure.store(number, SeqCst);
+            self.note_failure(Failure::Flush, Addr::new(device, 0));
+        }
     }
 }
 

@@ -186,7 +186,9 @@ impl<P: Platform> Journal<'_, P> {
 
     fn store_wear(&self, index: Index, writes: u64) {
         let offset = self.store.layout.journal_header_offset(index.into());
-        self.store.io.write_word(offset, seal(offset, writes));
+        if !self.store.io.is_bad_at(offset) {
+            self.store.io.write_word(offset, seal(offset, writes));
+        }
     }
 
     /// Reads the journal's headers, taking every block to be free.
@@ -195,11 +197,9 @@ impl<P: Platform> Journal<'_, P> {
             return Ok(());
         }
         let mut bytes = [0; JournalSuperblock::SIZE];
-        self.store.io.read(
-            self.store.layout.journal_superblock * BLOCK_SIZE,
-            &mut bytes,
-        )?;
-        if bytes != self.superblock().encode() {
+        let offset = self.store.layout.journal_superblock * BLOCK_SIZE;
+        // It says nothing that the volume's own does not, so bad PM there costs nothing.
+        if self.store.io.read(offset, &mut bytes).is_ok() && bytes != self.superblock().encode() {
             return Err(Damage::Journal.into());
         }
         let blocks = &mut *self.area.blocks.lock();

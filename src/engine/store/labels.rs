@@ -21,7 +21,7 @@ impl<P: Platform> Store<P> {
             return Ok(());
         }
         superblock.header.incompat |= INCOMPAT_GUARDS;
-        if let Err(error) = self.enrol(&superblock, self.space.disks()) {
+        if let Err(error) = self.enrol(&superblock, self.needed_disks()) {
             // Some disks may now be taken for guarded and some not, so nothing more is written.
             self.halt();
             return Err(error);
@@ -41,11 +41,12 @@ impl<P: Platform> Store<P> {
             superblock.header.label = padded_label(name).ok_or(Error::NameTooLong)?;
         }
         superblock.set_uuid(uuid);
-        self.write_labels(&superblock, self.space.disks(), |device| {
-            match superblock.header.is_guarded() {
-                true => self.bound(device, Bound::Least),
-                false => Ok(superblock.header.epoch),
-            }
+        self.write_labels(&superblock, self.needed_disks(), |device| match superblock
+            .header
+            .is_guarded()
+        {
+            true => self.bound(device, Bound::Least),
+            false => Ok(superblock.header.epoch),
         })?;
         self.journal().write_superblock(uuid);
         self.write_superblock(&mut superblock);

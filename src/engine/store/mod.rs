@@ -9,6 +9,7 @@ mod blocks;
 mod commit;
 mod devices;
 mod epochs;
+mod health;
 mod inodes;
 mod io;
 mod journal;
@@ -17,8 +18,10 @@ mod saved_space;
 mod space;
 mod superblock;
 mod trim;
+mod unreadable;
 mod usage;
 
+pub use health::{DeviceHealth, Failure};
 pub use inodes::InodeTable;
 pub(crate) use io::DELTA_PIECE;
 pub use io::{FlushCursor, Io, Media};
@@ -40,6 +43,7 @@ use commit::Transactions;
 use epochs::DiskEpochs;
 use inodes::InodePools;
 use journal::JournalArea;
+use unreadable::Unreadable;
 
 /// A volume's devices and their free space. The layers above reach the media only through it.
 pub struct Store<P: Platform> {
@@ -57,6 +61,7 @@ pub struct Store<P: Platform> {
     inode_pools: InodePools<P>,
     transactions: Transactions<P>,
     journal_area: JournalArea<P>,
+    unreadable: Unreadable<P>,
 }
 
 impl<P: Platform> Store<P> {
@@ -76,11 +81,11 @@ impl<P: Platform> Store<P> {
         let header = &superblock.header;
         let layout = Layout::new(header.pm_blocks, header.journal_blocks).ok_or(Error::Invalid)?;
         let space = Space::new(&layout)?;
-        for (device, member) in superblock.disks() {
+        for (device, member) in superblock.all_disks() {
             space.add_disk(device, &member)?;
         }
         Ok(Self {
-            io: Io::new(media),
+            io: Io::new(media, superblock.forgotten)?,
             superblock: copy,
             salt: header.salt,
             writable: AtomicBool::new(false),
@@ -92,6 +97,7 @@ impl<P: Platform> Store<P> {
             inode_pools: InodePools::new()?,
             transactions: Transactions::new()?,
             journal_area: JournalArea::new(&layout)?,
+            unreadable: Unreadable::default(),
             layout,
         })
     }

@@ -55,7 +55,7 @@ impl Superblock {
         };
         self.header.sequence = self.header.sequence.wrapping_add(1);
         pm.fence(Fence::BeforeSuperblock);
-        for block in order {
+        for block in order.into_iter().filter(|&it| !pm.is_bad(it..it + 1)) {
             self.encode::<C>(|offset, bytes| pm.write(block * BLOCK_SIZE + offset, bytes));
             pm.fence(Fence::Superblock);
         }
@@ -150,7 +150,7 @@ impl<P: Platform> Store<P> {
         superblock.header.epoch = epoch.wrapping_add(1);
         let written = match superblock.header.is_guarded() {
             true => self.leap_epochs(),
-            false => self.write_labels(superblock, self.space.disks(), |_| {
+            false => self.write_labels(superblock, self.needed_disks(), |_| {
                 Ok(superblock.header.epoch)
             }),
         };

@@ -50,9 +50,10 @@ impl<P: Platform> Store<P> {
         let beside_inodes = space.capacity(Device::PM).saturating_sub(metadata);
         let could_be_free = (pm_free + disk_room).min(beside_inodes.max(pm_free));
         let room_for_inodes = could_be_free.saturating_sub(space.pm_reserve(Priority::Metadata));
+        let present = || space.devices().filter(|&it| !self.io.is_forgotten(it));
         Usage {
-            total_blocks: space.devices().map(|device| space.capacity(device)).sum(),
-            free_blocks: space.devices().map(|device| space.free(device)).sum(),
+            total_blocks: present().map(|device| space.capacity(device)).sum(),
+            free_blocks: present().map(|device| space.free(device)).sum(),
             available_blocks: disk_room + pm_free.saturating_sub(space.pm_reserve(Priority::Data)),
             inodes,
             free_inodes: room_for_inodes * INODES_PER_PAGE * 2 / 3,
@@ -61,15 +62,20 @@ impl<P: Platform> Store<P> {
 
     /// How full each device is, PM first.
     pub(crate) fn device_usage(&self) -> impl Iterator<Item = DeviceUsage> + '_ {
-        self.space.devices().map(|device| DeviceUsage {
-            device,
-            tier: self.space.tier(device),
-            total_blocks: self.space.capacity(device),
-            used_blocks: self
-                .space
-                .capacity(device)
-                .saturating_sub(self.space.free(device)),
-            evacuating: device != Device::PM && !self.space.open_disks().contains(device),
+        self.space.devices().map(|device| {
+            let capacity = self.space.capacity(device);
+            let used_blocks = capacity.saturating_sub(self.space.free(device));
+            DeviceUsage {
+                device,
+                tier: self.space.tier(device),
+                total_blocks: if self.io.is_forgotten(device) {
+                    used_blocks
+                } else {
+                    capacity
+                },
+                used_blocks,
+                evacuating: device != Device::PM && !self.space.open_disks().contains(device),
+            }
         })
     }
 }

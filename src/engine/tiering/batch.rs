@@ -5,24 +5,20 @@
 //! No lock is held during the I/O, so migration never makes a program wait for a disk, and yields
 //! wherever they meet.
 
-use super::{job::Job, Hosted, InodeRef, Tiering};
+use super::{copy::copy, job::Job, Hosted, InodeRef, Tiering};
 use crate::{
     atomic::Relaxed,
-    collections::sort_by_key,
-    format::{Addr, DeviceSet, Extent, Run, State, Tier, BLOCK_BYTES, HUGE_BLOCKS},
-    fs::file::{File, FileOp, Piece, ALL_BLOCKS},
+    format::{Addr, Extent, Run, State, Tier, HUGE_BLOCKS},
+    fs::file::{File, FileOp, ALL_BLOCKS},
     map::{walk, Entry},
-    seam::{Host, Migration, Transfer, Vector},
-    store::{Fit, Request},
-    Counter, Result,
+    seam::{Host, Migration, Vector},
+    store::{Fit, Request, Store},
+    Counter, Error, Result,
 };
 use core::ops::{Range, RangeInclusive};
 
 /// The most inodes that a batch keeps in memory.
 const MAX_FILES: usize = 1024;
-
-/// How much goes from one disk to another at once.
-const BOUNCE_BLOCKS: u64 = 256;
 
 pub(super) struct Batch<'a, P: Hosted> {
     tiering: &'a Tiering<P>,
@@ -60,9 +56,12 @@ impl<'a, P: Hosted> Batch<'a, P> {
         blocks: Range<u64>,
         wanted: impl Fn(&Entry) -> bool,
     ) -> Result<Option<u64>> {
-        self.add_with(inode, blocks, |file, block| match file.home(block) {
-            entry if entry.extent.state != State::Hole && wanted(&entry) => entry,
-            entry => Extent::hole(entry.extent.blocks()).into(),
+        let store = &self.tiering.store;
+        self.add_with(inode, blocks, |file, block| {
+            match readable_home(store, file, block) {
+                entry if entry.extent.state != State::Hole && wanted(&entry) => entry,
+                entry => Extent::hole(entry.extent.blocks()).into(),
+            }
         })
     }
 
@@ -72,7 +71,10 @@ impl<'a, P: Hosted> Batch<'a, P> {
         inode: InodeRef<'a, P>,
         first: u64,
     ) -> Result<Option<u64>> {
-        self.add_with(inode, first..ALL_BLOCKS.end, File::journal_entry)
+        let store = &self.tiering.store;
+        self.add_with(inode, first..ALL_BLOCKS.end, |file, block| {
+            readable_part(store, file.journal_entry(block), block)
+        })
     }
 
     /// `select` gives what lies at a block if it is to move, and otherwise a hole.
@@ -85,22 +87,12 @@ impl<'a, P: Hosted> Batch<'a, P> {
         self.jobs.try_reserve(1)?;
         let mut job = Job::begin(self.tiering, inode, self.kind)?;
         let op = FileOp::new(&self.tiering.store, &job.inode)?;
-        let (file, io) = (op.file(), self.tiering.store.io());
-        // One extent that cannot be read would fail the batch, and so hold up all the others for
-        // good. Whoever asks for a move hears of it instead.
-        let skips_bad = self.kind != Migration::Requested;
-        let is_readable = |extent: &Extent| {
-            let is_lost = skips_bad && extent.has_data() && io.is_bad(extent.run());
-            if is_lost {
-                io.report_bad(extent.run(), "cannot be moved");
-            }
-            !is_lost
-        };
+        let file = op.file();
         let selected = |blocks| {
             let entries = walk(blocks, |block| select(file, block));
             entries
                 .map(|it| it.extent)
-                .filter(|it| it.state != State::Hole && is_readable(it))
+                .filter(|it| it.state != State::Hole)
         };
 
         // The search needs no lock, and may be long.
@@ -126,6 +118,9 @@ impl<'a, P: Hosted> Batch<'a, P> {
 
     /// Moves the batch to the fastest of `tiers` that has room, as far as it does. Returns the
     /// blocks moved.
+    ///
+    /// A requested move fails if any piece does, though the others have moved. It is then busy if
+    /// trying again would go round blocks that it has found unreadable.
     pub(super) fn move_to(mut self, tiers: RangeInclusive<Tier>) -> Result<u64> {
         let mut spare = None;
         let allocated = self.allocate(tiers, &mut spare);
@@ -191,15 +186,23 @@ impl<'a, P: Hosted> Batch<'a, P> {
         if self.blocks == 0 {
             return Ok(0);
         }
-        if let Err(error) = self.copy() {
+        let began = store.host().now();
+        let setbacks = copy(store, &mut self.jobs)?;
+        let mut failure = None;
+        if setbacks.unreadable || setbacks.unwritable {
             store.stats().add(Counter::MigrationErrors, 1);
             let kind = self.kind.name();
-            store.host().report(format_args!(
-                "{kind} migration failed, and moved nothing: {error}"
-            ));
-            return Err(error);
+            store
+                .host()
+                .report(format_args!("{kind} migration failed for some blocks"));
+            failure = Some(Error::Io);
+        } else if self.kind == Migration::Basic {
+            let elapsed = store.host().now().saturating_sub(began).max(0) as u64;
+            let cost = &self.tiering.movers.block_cost;
+            cost.store(elapsed / self.blocks, Relaxed);
         }
-        let (mut moved, mut failure) = (0, None);
+
+        let mut moved = 0;
         self.jobs.reverse();
         while let Some(mut job) = self.jobs.pop() {
             match job.commit() {
@@ -208,51 +211,35 @@ impl<'a, P: Hosted> Batch<'a, P> {
             }
             P::relax();
         }
+        let is_requested = self.kind == Migration::Requested;
         match failure {
+            _ if is_requested && setbacks.unwritable => Err(Error::Io),
+            _ if is_requested && setbacks.unreadable => Err(Error::Busy),
             Some(error) if moved == 0 => Err(error),
             _ => Ok(moved),
         }
     }
+}
 
-    /// Makes a durable copy of every piece that has a place.
-    fn copy(&self) -> Result {
-        let store = &self.tiering.store;
-        let (cursor, began) = (store.io().flush_cursor(), store.host().now());
-        let (mut transfers, mut bounce) = (P::Vec::<Transfer>::default(), P::Vec::<u8>::default());
-        let mut devices = DeviceSet::default();
-        for &Piece { from, to, .. } in self.jobs.iter().flat_map(|job| job.pieces.iter()) {
-            let Some(to) = to.filter(|_| from.has_data()) else {
-                continue;
-            };
-            devices.insert(to.device());
-            if from.addr.is_pm() {
-                transfers.try_push(Transfer {
-                    from: from.addr.block(),
-                    to,
-                    blocks: from.len,
-                })?;
-                continue;
-            }
-            for done in (0..from.len).step_by(BOUNCE_BLOCKS as usize) {
-                let len = (from.len - done).min(BOUNCE_BLOCKS) as usize * BLOCK_BYTES;
-                bounce.try_grow(len, 0)?;
-                store
-                    .io()
-                    .read_blocks(from.addr.plus(done), &mut bounce[..len])?;
-                store.io().write_blocks(to.plus(done), &bounce[..len])?;
-            }
-        }
-        sort_by_key(&mut transfers, |transfer| transfer.to);
-        store.io().transfer(&transfers)?;
-        store.flush(devices, cursor)?;
+/// The home of a file's blocks from `block` on, or a hole if they are known to be unreadable.
+pub(super) fn readable_home<P: Hosted>(store: &Store<P>, file: &File<P>, block: u64) -> Entry {
+    // Where the journal has a version, that is what a move reads.
+    let source = readable_part(store, file.committed(block), block).extent;
+    match source.state {
+        State::Hole => source.into(),
+        _ => file.home(block).clip(source.blocks()),
+    }
+}
 
-        if self.kind == Migration::Basic {
-            let elapsed = store.host().now().saturating_sub(began).max(0) as u64;
-            self.tiering
-                .movers
-                .block_cost
-                .store(elapsed / self.blocks.max(1), Relaxed);
-        }
-        Ok(())
+/// The part of `entry` from `block` on that lies alike. Where it is known to be unreadable, that is
+/// a hole.
+fn readable_part<P: Hosted>(store: &Store<P>, entry: Entry, block: u64) -> Entry {
+    if !entry.extent.has_data() {
+        return entry;
+    }
+    let rest = entry.extent.clip(block..u64::MAX);
+    match store.readable_run(rest.run()) {
+        (len, true) => entry.clip(block..block + len),
+        (len, false) => Extent::hole(block..block + len).into(),
     }
 }

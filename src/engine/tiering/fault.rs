@@ -37,7 +37,9 @@ impl<P: Hosted> Tiering<P> {
                 self.review_log(inode);
                 Ok(installed)
             }
-            Err(Error::ReadOnly | Error::NoSpace) if fault.huge => Ok(install(Mapping::Small)),
+            Err(Error::ReadOnly | Error::NoSpace | Error::Io) if fault.huge => {
+                Ok(install(Mapping::Small))
+            }
             Err(Error::ReadOnly | Error::NoSpace) if !fault.write => {
                 op.map_copy(fault.block, install)
             }

@@ -5,9 +5,10 @@
 use super::{Hosted, InodeRef, Tiering};
 use crate::{
     fs::file::{File, Piece, ALL_BLOCKS},
-    seam::{Host, Migration},
+    seam::{Host, Migration, Vector},
     Result, Tunable,
 };
+use core::ops::Range;
 
 /// It holds the file's claim, and the blocks that were allocated for its pieces.
 pub(super) struct Job<'a, P: Hosted> {
@@ -16,6 +17,8 @@ pub(super) struct Job<'a, P: Hosted> {
     kind: Migration,
     /// In file order.
     pub(super) pieces: P::Vec<Piece>,
+    /// The journalled blocks whose homes cannot be written.
+    homeless: P::Vec<Range<u64>>,
 }
 
 impl<'a, P: Hosted> Job<'a, P> {
@@ -31,7 +34,24 @@ impl<'a, P: Hosted> Job<'a, P> {
             inode,
             kind,
             pieces: Default::default(),
+            homeless: Default::default(),
         })
+    }
+
+    /// Leaves a piece where it is, and frees the place that it was to have.
+    pub(super) fn leave_behind(&mut self, index: usize) {
+        if let Some(run) = self.pieces[index].allocation() {
+            self.tiering.store.release_unused(run);
+        }
+        self.pieces[index].to = None;
+    }
+
+    /// Like [`Job::leave_behind`], because that place cannot be written.
+    pub(super) fn give_up_place(&mut self, index: usize) {
+        if self.kind == Migration::Checkpoint {
+            self.homeless.push(self.pieces[index].from.blocks());
+        }
+        self.leave_behind(index);
     }
 
     /// Commits the copies that are still good, and returns how many blocks they hold.
@@ -58,6 +78,10 @@ impl<'a, P: Hosted> Job<'a, P> {
             tiering.shelve_log(inode);
         }
         committed?;
+        // They would fill the journal. From PM they can go to any disk.
+        for blocks in self.homeless.iter() {
+            moved += tiering.promote(inode, blocks.clone(), kind)?;
+        }
         Ok(moved)
     }
 

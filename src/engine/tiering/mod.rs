@@ -10,10 +10,11 @@
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
 //! | `write`, `fault`, `logs`, `pace` | Decisions within a program's call |
 //! | `movers`, `demote`, `dataflow`, `checkpoint`, `request` | Choosing what to move |
-//! | `batch`, `job` | Moving it to a disk |
+//! | `batch`, `job`, `copy` | Moving it to a disk |
 
 mod batch;
 mod checkpoint;
+mod copy;
 mod dataflow;
 mod demote;
 mod fault;

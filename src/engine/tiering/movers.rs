@@ -60,11 +60,18 @@ impl<P: Hosted> Tiering<P> {
         if !self.store.is_writable() || (self.mover_state() == MoverState::IoError && !new_second) {
             return false;
         }
+        if new_second {
+            self.store.close_failing_disks();
+            self.store.reopen_recovered_disks();
+            self.store.expire_unreadable();
+        }
+        let has_no_room = || self.store.space().free_in(&ANY_DISK_TIER) == 0;
         let state = match self.find_work() {
             Ok(true) => MoverState::Working,
             Err(Error::Io) => MoverState::IoError,
             _ if !self.is_over_threshold(0) => MoverState::Idle,
-            _ if self.store.space().free_in(&ANY_DISK_TIER) == 0 => MoverState::DisksFull,
+            _ if has_no_room() && self.store.has_failing_disks() => MoverState::IoError,
+            _ if has_no_room() => MoverState::DisksFull,
             _ => MoverState::NothingToMove,
         };
         self.movers.state.store(state as u8, Relaxed);

@@ -2,11 +2,17 @@
 
 //! Migration on request. Each call does a bounded step, so that the caller can watch for signals.
 
-use super::{batch::Batch, Hosted, Tiering};
+use super::{
+    batch::{readable_home, Batch},
+    Hosted, InodeRef, Tiering,
+};
 use crate::{
-    format::{Device, Ino, Tier, HUGE_BLOCKS},
-    fs::{file::ALL_BLOCKS, Inode},
-    map::Entry,
+    format::{Device, Extent, Ino, State, Tier, HUGE_BLOCKS},
+    fs::{
+        file::{File, ALL_BLOCKS},
+        Inode,
+    },
+    map::{walk, Entry},
     seam::Migration,
     store::ANY_DISK_TIER,
     Error, Result, Tunable,
@@ -19,6 +25,23 @@ const RETRIES: u32 = 100;
 impl<P: Hosted> Tiering<P> {
     /// See [`crate::Volume::migrate`].
     pub(crate) fn migrate(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {
+        if block == 0 {
+            self.store.retry_unreadable();
+        }
+        let next = self.migrate_readable(inode, block, tier)?;
+        let file = inode.file()?;
+        let is_stuck = |Entry { extent, .. }| {
+            let readable = self.readable(file, extent.blocks()).map(|it| it.extent.len);
+            self.store.space().tier(extent.addr.device()) != tier
+                && readable.sum::<u64>() < extent.len
+        };
+        if next.is_none() && file.homes(ALL_BLOCKS).any(is_stuck) {
+            return Err(Error::Io);
+        }
+        Ok(next)
+    }
+
+    fn migrate_readable(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {
         self.store.check_writable()?;
         let file = inode.file()?;
         if !self.store.space().has_tier(tier) {
@@ -27,7 +50,10 @@ impl<P: Hosted> Tiering<P> {
         self.sync(inode)?;
         let is_elsewhere =
             |entry: &Entry| self.store.space().tier(entry.extent.addr.device()) != tier;
-        let Some(first) = file.homes(block..ALL_BLOCKS.end).find(is_elsewhere) else {
+        let Some(first) = self
+            .readable(file, block..ALL_BLOCKS.end)
+            .find(is_elsewhere)
+        else {
             return Ok(None);
         };
         let start = first.extent.start;
@@ -42,8 +68,35 @@ impl<P: Hosted> Tiering<P> {
         }
         let end = (start + 1).next_multiple_of(HUGE_BLOCKS);
         let blocks = start..end.min(ALL_BLOCKS.end);
-        self.with_room(|| self.promote(inode, blocks.clone(), Migration::Requested))?;
+        self.promote_readable(inode, blocks.clone())?;
         Ok(Some(blocks.end))
+    }
+
+    /// The homes of `blocks`, without those that are known to be unreadable.
+    fn readable<'a>(
+        &'a self,
+        file: &'a File<P>,
+        blocks: Range<u64>,
+    ) -> impl Iterator<Item = Entry> + 'a {
+        walk(blocks, |block| readable_home(&self.store, file, block))
+            .filter(|entry| entry.extent.state != State::Hole)
+    }
+
+    /// Brings to PM those of `blocks` that can be read, and returns how many that is.
+    fn promote_readable(&self, inode: &Inode<P>, blocks: Range<u64>) -> Result<u64> {
+        let promote = |blocks: Range<u64>| {
+            self.with_room(|| self.promote(inode, blocks.clone(), Migration::Requested))
+        };
+        match promote(blocks.clone()) {
+            Err(Error::Io) => {}
+            outcome => return outcome,
+        }
+        let file = inode.file()?;
+        let extents = || self.readable(file, blocks.clone()).map(|it| it.extent);
+        for extent in extents().filter(Extent::is_disk_data) {
+            self.store.find_unreadable(extent.run())?;
+        }
+        extents().map(|extent| promote(extent.blocks())).sum()
     }
 
     /// Moves one batch of a file's `wanted` extents, from `start` on, to one of `tiers`.
@@ -61,7 +114,10 @@ impl<P: Hosted> Tiering<P> {
                 Err(error) => return Err(error),
                 Ok(next) => {
                     let picked = batch.blocks();
-                    let moved = batch.move_to(tiers.clone())?;
+                    let moved = match batch.move_to(tiers.clone()) {
+                        Err(Error::Busy) => continue,
+                        moved => moved?,
+                    };
                     if moved < picked && self.store.space().free_in(&tiers) == 0 {
                         return Err(Error::NoSpace);
                     }
@@ -90,52 +146,66 @@ impl<P: Hosted> Tiering<P> {
     }
 
     /// See [`crate::Volume::evacuate`].
-    pub(crate) fn evacuate(&self, device: Device, mut ino: Ino) -> Result<Option<Ino>> {
+    pub(crate) fn evacuate(&self, device: Device, first: Ino) -> Result<Option<Ino>> {
         self.store.check_writable()?;
         if !self.store.space().disks().contains(device)
             || self.store.space().open_disks().contains(device)
         {
             return Err(Error::Invalid);
         }
-        let is_there = |entry: &Entry| entry.extent.addr.device() == device;
-        let mut batch = self.requested_batch();
-        let mut next = None;
+        let (mut batch, targets) = (self.requested_batch(), self.store.space().open_disks());
+        let (mut ino, mut next) = (first, None);
         for _ in 0..RETRIES {
             next = self.store.inodes().next_in_use(ino)?;
             let Some(found) = next.filter(|_| !batch.is_full()) else {
                 break;
             };
-            (ino, next) = (found + 1, Some(found + 1));
-            let inode = match self.inode(found) {
-                Err(Error::Stale) => continue,
-                inode => inode?,
-            };
-            if inode.spill().is_some_and(|run| run.addr.device() == device) {
-                self.relocate_log(&inode)?;
-            }
-            self.sync(&inode)?;
-            let Some(first) = inode
-                .file()
-                .ok()
-                .and_then(|it| it.homes(ALL_BLOCKS).find(is_there))
-            else {
-                continue;
-            };
-            let start = first.extent.start;
-            let unfinished = if self.store.space().has_open_disks() {
-                match batch.add(inode, start..ALL_BLOCKS.end, is_there) {
-                    Err(Error::Busy) => false,
-                    added => added?.is_some(),
+            let unfinished = self
+                .inode(found)
+                .and_then(|inode| self.evacuate_inode(device, inode, &mut batch));
+            ino = match unfinished {
+                Ok(true) => found,
+                // What stops one inode must not stop the others. It has been logged.
+                Ok(false) | Err(Error::Stale | Error::Busy | Error::Io | Error::Corrupt(_)) => {
+                    found + 1
                 }
-            } else {
-                let blocks = start..(start + HUGE_BLOCKS).min(ALL_BLOCKS.end);
-                self.with_room(|| self.promote(&inode, blocks.clone(), Migration::Requested))? > 0
+                Err(error) => return Err(error),
             };
-            if unfinished {
-                (ino, next) = (found, Some(found));
-            }
+            next = Some(ino);
         }
-        batch.move_to(ANY_DISK_TIER)?;
-        Ok(next)
+        match batch.move_to(ANY_DISK_TIER) {
+            Ok(_) => Ok(next),
+            Err(Error::Busy) => Ok(Some(first)),
+            // The disk that refused a write may have been closed for it, so try the others.
+            Err(Error::Io) if self.store.space().open_disks() != targets => Ok(Some(first)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Moves an inode's log off `device`, and some of its data or else adds that to `batch`. Says
+    /// whether to come back for more.
+    fn evacuate_inode<'a>(
+        &'a self,
+        device: Device,
+        inode: InodeRef<'a, P>,
+        batch: &mut Batch<'a, P>,
+    ) -> Result<bool> {
+        if inode.spill().is_some_and(|run| run.addr.device() == device) {
+            self.relocate_log(&inode)?;
+        }
+        self.sync(&inode)?;
+        let Ok(file) = inode.file() else {
+            return Ok(false);
+        };
+        let is_there = |entry: &Entry| entry.extent.addr.device() == device;
+        let Some(first) = self.readable(file, ALL_BLOCKS).find(is_there) else {
+            return Ok(false);
+        };
+        let start = first.extent.start;
+        if self.store.space().has_open_disks() {
+            return Ok(batch.add(inode, start..ALL_BLOCKS.end, is_there)?.is_some());
+        }
+        let blocks = start..(start + HUGE_BLOCKS).min(ALL_BLOCKS.end);
+        Ok(self.promote_readable(&inode, blocks)? > 0)
     }
 }

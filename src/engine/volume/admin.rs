@@ -6,9 +6,9 @@
 
 use super::Volume;
 use crate::{
-    format::{Device, Ino, Member, Run, Tier, Uuid},
+    format::{Addr, Device, Ino, Member, Run, Tier, Uuid},
     fs::Inode,
-    store::{DeviceUsage, JournalUsage, Usage},
+    store::{DeviceHealth, DeviceUsage, Failure, JournalUsage, Usage},
     tiering::{Hosted, MoverState},
     Counter, Result, Tunables,
 };
@@ -33,6 +33,16 @@ impl<P: Hosted> Volume<P> {
     /// How full each device is, PM first.
     pub fn device_usage(&self) -> impl Iterator<Item = DeviceUsage> + '_ {
         self.store().device_usage()
+    }
+
+    /// How a device has fared since the volume was opened.
+    pub fn device_health(&self, device: Device) -> DeviceHealth {
+        self.store().health(device)
+    }
+
+    /// Counts a failed request that the host made by itself, for its cache. It never sleeps.
+    pub fn note_failure(&self, failure: Failure, addr: Addr) {
+        self.store().io().note_failure(failure, addr);
     }
 
     /// How full and how worn the journal is.
@@ -70,12 +80,15 @@ impl<P: Hosted> Volume<P> {
 
     /// Moves some of a file's data from `block` on to `tier`. Returns the block at which to go on,
     /// or nothing once all has been there. Data that is written meanwhile goes where it would.
+    ///
+    /// Blocks that cannot be read stay, and make the last step fail.
     pub fn migrate(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {
         self.tiering.migrate(inode, block, tier)
     }
 
     /// Moves some of what the inodes from `ino` on have on `device` elsewhere. Returns the inode at
-    /// which to go on, or nothing after the last. Blocks in use may need another pass.
+    /// which to go on, or nothing after the last. Blocks in use may need another pass, and those
+    /// that cannot be read stay.
     pub fn evacuate(&self, device: Device, ino: Ino) -> Result<Option<Ino>> {
         self.tiering.evacuate(device, ino)
     }
@@ -130,7 +143,7 @@ impl<P: Hosted> Volume<P> {
         self.store().set_evacuating(device, evacuating)
     }
 
-    /// Puts no more data on a disk that has failed, until the next mount.
+    /// Puts no more data on a disk that has failed, until it passes a test.
     pub fn close_disk(&self, device: Device) {
         self.store().close_disk(device);
     }

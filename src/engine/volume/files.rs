@@ -4,7 +4,7 @@
 
 use super::Volume;
 use crate::{
-    format::Time,
+    format::{Addr, Time},
     fs::{file::FileOp, Fault, FileExtent, Inode, Mapping, Seek},
     seam::{Sink, Source},
     tiering::{Hosted, Prediction, Write},
@@ -99,6 +99,11 @@ impl<P: Hosted> Volume<P> {
     /// Makes `bytes`, which are whole blocks, a new hole before what lay from their start on.
     pub fn insert_range(&self, inode: &Inode<P>, bytes: Range<u64>, time: Time) -> Result {
         self.change_file(inode, |op| op.shift(bytes.start, bytes.end, time))
+    }
+
+    /// For filling the cache; see [`crate::seam::Backing::disk_run`].
+    pub fn disk_run(&self, inode: &Inode<P>, block: u64) -> Result<(u64, Option<Addr>)> {
+        inode.disk_run(self.store(), block)
     }
 
     /// The first extent at or after `block`, cut to start no earlier.

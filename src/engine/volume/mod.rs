@@ -55,10 +55,17 @@ impl<P: Hosted> Volume<P> {
     where
         for<'a> Scan<'a, P>: Sync,
     {
-        self.tiering.store_mut().find_interrupted_transactions()?;
+        let unreadable = self.tiering.store_mut().find_interrupted_transactions()?;
         let store = self.store();
         store.journal().load()?;
         let header = store.with_superblock(|superblock| superblock.header);
+        // After an unmount they are idle. After a crash, one may hold half of a change.
+        if unreadable > 0 && header.saved_space == 0 {
+            self.findings.add_damage(unreadable);
+            self.host().report(format_args!(
+                "{unreadable} transaction journals cannot be read"
+            ));
+        }
         if header.saved_space != 0 {
             match store.load_saved_space(&header) {
                 Ok(()) => return Ok(()),

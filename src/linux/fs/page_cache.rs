@@ -120,7 +120,8 @@ impl<F: FileSystem> PageCache<F> {
         unsafe { update_size(self.0.raw(), |size| size.max(end)) };
     }
 
-    /// Whether writeback has failed since [`PageCache::reset`].
+    /// Whether writeback has failed since [`PageCache::forget_failure`]. Meanwhile reclaim leaves
+    /// the folios, if [`PageCacheOperations::needs_folios`].
     pub fn has_write_failed(&self) -> bool {
         self.0.write_failed.load(Acquire)
     }
@@ -129,6 +130,11 @@ impl<F: FileSystem> PageCache<F> {
     pub fn reset(&self) {
         // SAFETY: The mapping is live, and its folios are never mapped.
         unsafe { bindings::truncate_inode_pages(self.mapping(), 0) };
+        self.forget_failure();
+    }
+
+    /// Forgets that writeback has failed.
+    pub fn forget_failure(&self) {
         self.0.write_failed.store(false, Release);
     }
 

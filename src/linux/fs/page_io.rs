@@ -9,7 +9,12 @@ use crate::{
     block::OpenDevice,
     BLOCK_SIZE,
 };
-use core::{marker::PhantomData, ops::Range, ptr, sync::atomic::Ordering::Release};
+use core::{
+    marker::PhantomData,
+    ops::Range,
+    ptr,
+    sync::atomic::Ordering::{Acquire, Release},
+};
 use kernel::{prelude::*, sync::Arc};
 
 /// How a file system moves cached data to and from its disks.
@@ -24,6 +29,13 @@ pub trait PageCacheOperations: FileSystem {
 
     /// Says where to put those blocks of one of `file`'s folios that need writing.
     fn write_folio(file: &Inode<Self>, folio: &mut FolioIo<'_, '_>);
+
+    /// Hears that I/O from the transfer with this `tag` on has failed. It must not sleep.
+    fn transfer_failed(data: &Self::Data, tag: u64, is_write: bool);
+
+    /// Whether `file`, whose writeback has failed, needs its folios kept. Reclaim asks, so it must
+    /// take no lock.
+    fn needs_folios(file: &Inode<Self>) -> bool;
 }
 
 /// A locked folio whose read or writeback is being described.
@@ -51,8 +63,15 @@ impl FolioIo<'_, '_> {
         unsafe { folio::memory_of(self.folio, bytes) }
     }
 
-    /// Reads or writes `blocks` at `disk_block`.
-    pub fn transfer(&mut self, blocks: Range<u64>, device: &Arc<OpenDevice>, disk_block: u64) {
+    /// Reads or writes `blocks` at `disk_block`. A `tag` that is not 0 is told of a failure.
+    pub fn transfer(
+        &mut self,
+        blocks: Range<u64>,
+        device: &Arc<OpenDevice>,
+        disk_block: u64,
+        tag: u64,
+    ) {
+        self.builder.tag = tag;
         let memory = self.memory(blocks);
         // SAFETY: These are whole pages of one folio. By the invariant, its lock or its writeback
         // keeps it until the completion, and during a read the lock keeps out every slice.
@@ -76,7 +95,7 @@ impl FolioIo<'_, '_> {
 }
 
 /// As many as fill the room that the pool gives.
-const MAX_FOLIOS: usize = 123;
+const MAX_FOLIOS: usize = 122;
 
 /// The folios whose I/O ends together.
 #[repr(C)]
@@ -159,8 +178,14 @@ impl<'a, F: PageCacheOperations> Batcher<'a, F> {
     unsafe fn finish(completion: *const Completion) {
         let batch = completion.cast::<Batch>();
         // SAFETY: The batch is now ours alone, and its folios are ours to end. Writeback keeps a
-        // folio in its mapping, and so the mapping's inode live.
+        // folio in its mapping, as the lock does for a read, and so the mapping's inode live and
+        // its superblock mounted. A batch has at least one.
         unsafe {
+            if let Some(tag) = (*completion).failed_tag() {
+                let cache = (*bindings::shim_folio_mapping((*batch).folios[0])).host;
+                let sb = SuperBlock::<F>::from_raw((*cache).i_sb);
+                F::transfer_failed(sb.data(), tag, (*batch).purpose != Purpose::Read);
+            }
             let succeeded = !(*completion).has_failed();
             for &folio in (*batch).folios.iter().take((*batch).count) {
                 if (*batch).purpose == Purpose::Read {
@@ -168,8 +193,11 @@ impl<'a, F: PageCacheOperations> Batcher<'a, F> {
                     continue;
                 }
                 if !succeeded {
-                    let cache = Object::<F>::from_raw((*bindings::shim_folio_mapping(folio)).host);
+                    let mapping = bindings::shim_folio_mapping(folio);
+                    let cache = Object::<F>::from_raw((*mapping).host);
                     cache.write_failed.store(true, Release);
+                    // The folio is clean, but from now on reclaim must ask before it drops one.
+                    bindings::shim_mapping_set_release_always(mapping);
                 }
                 bindings::folio_end_writeback(folio);
             }
@@ -189,6 +217,7 @@ impl<F: PageCacheOperations> Table<F> {
             read_folio: Some(Self::read_folio),
             readahead: Some(Self::readahead),
             writepages: Some(Self::writepages),
+            release_folio: Some(Self::release_folio),
             dirty_folio: Some(bindings::filemap_dirty_folio),
             #[cfg(CONFIG_MIGRATION)]
             migrate_folio: Some(bindings::filemap_migrate_folio),
@@ -200,6 +229,19 @@ impl<F: PageCacheOperations> Table<F> {
         // SAFETY: The folio is locked, and is ours to unlock. The reader holds the mapping.
         unsafe { Batcher::<F>::new(bindings::shim_folio_mapping(folio), Purpose::Read).add(folio) };
         0
+    }
+
+    unsafe extern "C" fn release_folio(folio: *mut bindings::folio, _: bindings::gfp_t) -> bool {
+        // SAFETY: The folio's lock keeps it in its page cache, and until that is empty its file
+        // keeps its data.
+        let (cache, file) = unsafe {
+            let cache = (*bindings::shim_folio_mapping(folio)).host;
+            (
+                Object::<F>::from_raw(cache),
+                Inode::<F>::from_raw((*cache).i_private.cast()),
+            )
+        };
+        !(cache.write_failed.load(Acquire) && F::needs_folios(file))
     }
 
     unsafe extern "C" fn readahead(control: *mut bindings::readahead_control) {

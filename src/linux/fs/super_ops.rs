@@ -2,7 +2,7 @@
 
 //! The operations of a mounted superblock.
 
-use super::{empty, inode::Object, FileSystem, Inode, Outcome, SuperBlock};
+use super::{empty, inode::Object, FileSystem, Inode, LockedSuperBlock, Outcome, SuperBlock};
 use crate::{bindings, block::BlockDevice, error::to_status, text::Text, BLOCK_BYTES};
 use core::{fmt, marker::PhantomData};
 use kernel::{error::VTABLE_DEFAULT_ERROR, prelude::*};
@@ -45,7 +45,7 @@ pub trait SuperOperations: FileSystem {
     }
 
     /// Carries on without a device that is going. Failing brings [`SuperOperations::shut_down`].
-    fn remove_device(_sb: &SuperBlock<Self>, _device: &BlockDevice) -> Outcome<Self> {
+    fn remove_device(_sb: &LockedSuperBlock<'_, Self>, _device: &BlockDevice) -> Outcome<Self> {
         build_error!(VTABLE_DEFAULT_ERROR)
     }
 
@@ -210,9 +210,9 @@ impl<F: SuperOperations> Table<F> {
         sb: *mut bindings::super_block,
         device: *mut bindings::block_device,
     ) -> c_int {
-        // SAFETY: It is mounted, and the caller holds the device.
+        // SAFETY: It is mounted, and the caller holds its `s_umount` and the device.
         to_status(unsafe {
-            F::remove_device(SuperBlock::from_raw(sb), BlockDevice::from_raw(device))
+            F::remove_device(&LockedSuperBlock::new(sb), BlockDevice::from_raw(device))
         })
     }
 

@@ -121,6 +121,18 @@ bad_media:
 	return false;
 }
 
+/* Loads a byte of each cache line. Returns false if it met bad media. */
+bool shim_touch_lines_mc(const u8 *from, size_t len)
+{
+	for (size_t done = 0; done < len; done += L1_CACHE_BYTES)
+		asm goto("1:	movb (%0), %%al\n"
+			 _ASM_EXTABLE_TYPE(1b, %l[bad_media], EX_TYPE_DEFAULT_MCE_SAFE)
+			 : : "r" (from + done) : "rax", "memory" : bad_media);
+	return true;
+bad_media:
+	return false;
+}
+
 void shim_pmem_wmb(void)
 {
 	pmem_wmb();

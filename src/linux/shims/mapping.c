@@ -134,6 +134,11 @@ void shim_mapping_init_cache(struct address_space *mapping)
 	mapping_set_large_folios(mapping);
 }
 
+void shim_mapping_set_release_always(struct address_space *mapping)
+{
+	mapping_set_release_always(mapping);
+}
+
 void shim_mapping_set_error(struct address_space *mapping, int error)
 {
 	mapping_set_error(mapping, error);

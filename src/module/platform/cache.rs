@@ -171,6 +171,12 @@ impl Cache for FileCache {
         }
     }
 
+    fn forgive(&self) {
+        if let Some(pages) = self.pages() {
+            pages.forget_failure();
+        }
+    }
+
     fn abandon(&self) {
         if let Some(pages) = self.pages() {
             pages.reset();

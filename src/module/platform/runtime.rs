@@ -183,6 +183,7 @@ fn lockdep_class(class: LockClass) -> (&'static CStr, Pin<&'static LockClassKey>
         LockClass::InodePool => (c"tpfs inode pool", static_lock_class!()),
         LockClass::Label => (c"tpfs label", static_lock_class!()),
         LockClass::BlockPool => (c"tpfs block pool", static_lock_class!()),
+        LockClass::Flush => (c"tpfs flush", static_lock_class!()),
         LockClass::Innermost => (c"tpfs innermost", static_lock_class!()),
     }
 }

@@ -148,7 +148,7 @@ fn fadvise(file: &File, offset: i64, len: i64, advice: u32) -> Result {
             // As elsewhere, only the start of a long range is fetched.
             let (mut next, end) = (blocks.start, blocks.end.min(blocks.start + 8 * HUGE_BLOCKS));
             while next < end {
-                let (len, on_disk) = body.disk_run(next);
+                let (len, on_disk) = volume.disk_run(body, next)?;
                 let run = next..end.min(next + len);
                 next = run.end;
                 if on_disk.is_some() {

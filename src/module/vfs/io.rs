@@ -83,6 +83,15 @@ struct Reader<'a> {
 impl Reader<'_> {
     /// Takes one step, or leaves `iter` as it was.
     fn attempt(&self, iter: &IovIter<Dest>) -> Result<usize, Error> {
+        let direct = self.request.is_direct();
+        match self.read(iter, direct) {
+            // A bad sector fails all of its folio, which may be 2 MiB.
+            Err(Error::Io) if !direct => self.read(iter, true),
+            outcome => outcome,
+        }
+    }
+
+    fn read(&self, iter: &IovIter<Dest>, direct: bool) -> Result<usize, Error> {
         let Self {
             volume,
             body,
@@ -94,7 +103,7 @@ impl Reader<'_> {
             body,
             request.position(),
             len as u64,
-            request.is_direct(),
+            direct,
             &mut ReadBuffer { iter, file },
         );
         read.map(|count| count as usize)
@@ -189,7 +198,7 @@ impl Writer<'_> {
                 times::modified(inode, time);
                 body.cache().drop_copies();
                 if body.has_unsynced_data() {
-                    self.after_cached_write(&written);
+                    self.after_cached_write(&written)?;
                 }
             }
             Ok((written.end - written.start) as usize)
@@ -245,12 +254,16 @@ impl Writer<'_> {
     }
 
     /// Has the kernel commit the data in its own time, and holds back a writer that is too fast.
-    fn after_cached_write(&self, written: &Range<u64>) {
+    fn after_cached_write(&self, written: &Range<u64>) -> Result {
         let inode = self.request.file().inode();
         inode.mark_dirty();
         let Some(pages) = inode.page_cache() else {
-            return;
+            return Ok(());
         };
+        // Until they have been sent elsewhere, the file's folios cannot be reclaimed.
+        if pages.has_write_failed() {
+            return Ok(self.volume.sync(self.body)?);
+        }
         let boundary = written.end - written.end % WRITE_BEHIND_BYTES;
         if boundary > written.start {
             pages.start_writing(
@@ -258,5 +271,6 @@ impl Writer<'_> {
             );
         }
         pages.balance_dirty();
+        Ok(())
     }
 }

@@ -84,6 +84,7 @@ fn device(volume: &Volume, from: u32) -> Result<DeviceInfo> {
             (it.uuid, it.evacuating)
         })
     });
+    let health = volume.device_health(usage.device);
     Ok(DeviceInfo {
         index: usage.device.index() as u32,
         tier: usage.tier.into(),
@@ -93,8 +94,12 @@ fn device(volume: &Volume, from: u32) -> Result<DeviceInfo> {
         used_bytes: usage.used_blocks * BLOCK_SIZE,
         uuid,
         flags: flag(evacuating, abi::DEVICE_EVACUATING)
-            | flag(number.is_none(), abi::DEVICE_MISSING),
-        reserved: [0; 12],
+            | flag(number.is_none(), abi::DEVICE_MISSING)
+            | flag(health.failing, abi::DEVICE_FAILING)
+            | flag(health.forgotten, abi::DEVICE_FORGOTTEN),
+        read_errors: health.read_errors,
+        write_errors: health.write_errors,
+        flush_errors: health.flush_errors,
     })
 }
 

@@ -10,7 +10,7 @@ use crate::{
 use kernel::macros::vtable;
 use linux::{
     block::BlockDevice,
-    fs::{OptionList, StatFs, SuperOperations},
+    fs::{LockedSuperBlock, OptionList, StatFs, SuperOperations},
 };
 use tpfs_engine::{
     format::{Device, Field, MAX_NAME_LEN},
@@ -87,7 +87,7 @@ impl SuperOperations for Tpfs {
     }
 
     /// Carries on without a disk that has vanished, but not without the PM.
-    fn remove_device(sb: &SuperBlock, gone: &BlockDevice) -> Result {
+    fn remove_device(sb: &LockedSuperBlock<'_, Self>, gone: &BlockDevice) -> Result {
         let volume = &sb.data().volume;
         let is_gone = |&device: &Device| {
             volume
@@ -96,6 +96,8 @@ impl SuperOperations for Tpfs {
                 .is_ok_and(|disk| disk.number() == gone.number())
         };
         let device = Device::all().find(is_gone).ok_or(EIO)?;
+        // A disk that goes in good order still takes writes. If not, they are sent elsewhere.
+        let _ = sb.sync();
         volume.disks().set_missing(device);
         volume.close_disk(device);
         volume.host().report(format_args!(

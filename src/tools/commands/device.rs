@@ -2,6 +2,7 @@
 
 //! `tpfs device`
 
+use super::{fsck::Forget, map::files_on};
 use crate::{
     devices::{
         blank::{Blank, DiskArgument},
@@ -12,7 +13,7 @@ use crate::{
     terminal::Progress,
     text::{shown, About, Size},
 };
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{anyhow, bail, ensure, Result};
 use rustix::{
     fs::{major, minor},
     io::Errno,
@@ -20,6 +21,7 @@ use rustix::{
 };
 use std::{
     io::{self, Write},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::mpsc::{self, RecvTimeoutError},
     thread,
@@ -27,12 +29,12 @@ use std::{
 };
 use tpfs_engine::{
     abi::{DeviceInfo, NewDisk},
-    format::{DisplayUuid, MAX_DEVICES},
+    format::MAX_DEVICES,
 };
 
 const POLL: Duration = Duration::from_millis(200);
 
-/// Add, empty and remove the disks of a mounted volume
+/// Add, empty, remove and give up the disks of a volume
 #[derive(clap::Subcommand)]
 pub enum Device {
     /// Add a disk, after the same checks as mkfs.tpfs makes
@@ -48,7 +50,8 @@ pub enum Device {
     },
     /// Close a disk to new data, and move all that it holds elsewhere
     ///
-    /// After an interruption or a crash the disk stays closed; run the command again to go on.
+    /// After an interruption or a crash the disk stays closed; run the command again to go on. What
+    /// cannot be read stays, and its files are listed.
     Evacuate {
         /// Open the disk to new data again instead
         #[arg(long)]
@@ -58,6 +61,7 @@ pub enum Device {
     },
     /// Remove a disk that holds nothing
     Remove(Member),
+    Forget(Forget),
 }
 
 #[derive(clap::Args)]
@@ -76,7 +80,10 @@ impl Device {
                 cancel: true,
                 member,
             } => member.change(reopen)?,
-            Self::Evacuate { member, .. } => member.change(evacuate)?,
+            Self::Evacuate { member, .. } => {
+                member.change(|volume, disk| evacuate(&member.dir, volume, disk))?
+            }
+            Self::Forget(forget) => return forget.run(),
             Self::Remove(member) => member.change(remove)?,
         };
         // The change is made, whether or not anyone is listening.
@@ -141,7 +148,10 @@ fn add(dir: &Path, argument: &Path, force: bool) -> Result<String> {
 }
 
 impl Member {
-    fn change(&self, change: fn(&Node, &DeviceInfo) -> Result<&'static str>) -> Result<String> {
+    fn change(
+        &self,
+        change: impl Fn(&Node, &DeviceInfo) -> Result<&'static str>,
+    ) -> Result<String> {
         let volume = open_volume(&self.dir)?;
         let disk = self.find_in(&volume)?;
         let outcome = change(&volume, &disk).about(&self.disk)?;
@@ -149,33 +159,17 @@ impl Member {
     }
 
     fn find_in(&self, volume: &Node) -> Result<DeviceInfo> {
-        let devices = volume.devices().about(&self.dir)?;
-        let typed = self.disk.as_os_str();
-        let mut found = devices
-            .iter()
-            .find(|it| typed.eq_ignore_ascii_case(DisplayUuid(it.uuid).to_string()));
-        if found.is_none() {
-            let identity = Identity::of(&self.disk)?;
-            found = devices
-                .iter()
-                .find(|it| identity == Identity::Block(device_number(it)));
-        }
-        let name = shown(&self.disk);
-        let found = found.with_context(|| {
-            format!(
-                "{name}: is not a disk of the volume at {}",
-                shown(&self.dir)
-            )
-        })?;
+        let found = volume.find_device(&self.dir, &self.disk)?;
         ensure!(
             found.index != 0,
-            "{name}: is the volume's PM, not one of its disks"
+            "{}: is the volume's PM, not one of its disks",
+            shown(&self.disk)
         );
-        Ok(*found)
+        Ok(found)
     }
 }
 
-fn evacuate(volume: &Node, disk: &DeviceInfo) -> Result<&'static str> {
+fn evacuate(dir: &Path, volume: &Node, disk: &DeviceInfo) -> Result<&'static str> {
     let left = || {
         let devices = volume.devices().unwrap_or_default();
         let now = devices.iter().find(|it| it.index == disk.index);
@@ -201,12 +195,35 @@ fn evacuate(volume: &Node, disk: &DeviceInfo) -> Result<&'static str> {
     let cause = match outcome? {
         Ok(()) => return Ok("is empty, and can be removed"),
         Err(Errno::NOSPC) => anyhow!("no space left on the other devices"),
+        Err(Errno::BUSY) => {
+            progress.hide();
+            list_what_stays(dir, disk)?;
+            anyhow!("the rest cannot be read, or is in use")
+        }
         Err(errno) => errno.into(),
     };
     Err(cause.context(format!(
         "still holds {}, and takes no new data until \"evacuate --cancel\"",
         Size(left())
     )))
+}
+
+/// Prints the files that still have something on `disk`. The walk names those that do not open.
+fn list_what_stays(dir: &Path, disk: &DeviceInfo) -> Result<()> {
+    let root = mount_point(dir)?;
+    let (files, _) = files_on(Node::open(&root)?, &root, disk.index);
+    for (path, bytes) in files {
+        let _ = writeln!(io::stdout(), "{}: {} not moved", shown(&path), Size(bytes));
+    }
+    Ok(())
+}
+
+/// The topmost directory of the volume above `dir`.
+fn mount_point(dir: &Path) -> Result<PathBuf> {
+    let dir = dir.canonicalize().about(dir)?;
+    let device = |path: &Path| path.metadata().map(|it| it.dev()).ok();
+    let within = dir.ancestors().take_while(|it| device(it) == device(&dir));
+    Ok(within.last().unwrap_or(&dir).to_owned())
 }
 
 fn reopen(volume: &Node, disk: &DeviceInfo) -> Result<&'static str> {

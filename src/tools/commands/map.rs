@@ -28,6 +28,9 @@ pub struct Map {
     /// Print JSON: for a file, [{offset, length, tier}] with an item for each contiguous extent
     #[arg(long)]
     json: bool,
+    /// List only the files that have something on this device, given by its path or its UUID
+    #[arg(long, value_name = "DEVICE")]
+    device: Option<PathBuf>,
     /// A file, or a directory to be walked without following symbolic links
     path: PathBuf,
 }
@@ -38,7 +41,12 @@ impl Map {
         let top = Node::open(&self.path)?;
         let mut out = BufWriter::new(io::stdout().lock());
         let mut all_well = true;
-        if top.is_dir() {
+        if let Some(name) = &self.device {
+            let index = top.find_device(&self.path, name)?.index;
+            let files;
+            (files, all_well) = files_on(top, &self.path, index);
+            self.list(&mut out, &files)?;
+        } else if top.is_dir() {
             let (pin, mut files) = (top.info().about(&self.path)?.pin, Vec::new());
             all_well = walk(top, &self.path, |node, path| {
                 files.extend(
@@ -62,6 +70,44 @@ impl Map {
         out.flush()?;
         Ok(all_well)
     }
+
+    fn list(&self, out: &mut impl Write, files: &[(PathBuf, u64)]) -> io::Result<()> {
+        if self.json {
+            let item =
+                |(path, bytes): &(PathBuf, u64)| json!({"path": path_json(path), "bytes": bytes});
+            return writeln!(out, "{}", Value::from_iter(files.iter().map(item)));
+        }
+        for (path, bytes) in files {
+            writeln!(out, "{:>9}  {}", Size(*bytes), shown(path))?;
+        }
+        Ok(())
+    }
+}
+
+/// The files from `top` down that have blocks on the device with this index, and how many bytes
+/// those are. Says too whether every file could be looked at.
+pub fn files_on(top: Node, path: &Path, index: u32) -> (Vec<(PathBuf, u64)>, bool) {
+    let mut files = Vec::new();
+    let all_well = walk(top, path, |node, path| {
+        let extents = if node.is_dir() {
+            Vec::new()
+        } else {
+            node.extents()?
+        };
+        let there = extents.iter().filter(|it| it.device == index);
+        let bytes: u64 = there.map(|it| it.length).sum();
+        if bytes > 0 {
+            files.push((path.to_owned(), bytes));
+        }
+        Ok(())
+    });
+    (files, all_well)
+}
+
+/// A path that is not UTF-8 is escaped as in text.
+fn path_json(path: &Path) -> String {
+    path.to_str()
+        .map_or_else(|| shown(path).to_string(), str::to_owned)
 }
 
 struct File {
@@ -83,10 +129,7 @@ impl File {
     }
 
     fn json(&self) -> Value {
-        let path = self
-            .path
-            .to_str()
-            .map_or_else(|| shown(&self.path).to_string(), str::to_owned);
+        let path = path_json(&self.path);
         let pin = Some(self.info.pin).filter(|&it| it != abi::NO_TIER);
         json!({"path": path, "size": self.size, "pin": pin, "extents": self.extents_json()})
     }

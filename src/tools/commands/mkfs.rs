@@ -74,7 +74,8 @@ impl Mkfs {
         let mut files = ImageDisks::default();
         let mut members = Vec::new();
         for (device, disk) in Device::all().skip(1).zip(&disks) {
-            files.attach(device, disk.blank.share().about(&disk.blank.path)?);
+            let attached = disk.blank.share().and_then(|it| files.attach(device, it));
+            attached.about(&disk.blank.path)?;
             members.push(Member {
                 uuid: random_uuid().into_bytes(),
                 blocks: disk.blank.blocks().min(MAX_DEVICE_BLOCKS),

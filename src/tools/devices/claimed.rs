@@ -41,7 +41,8 @@ impl Claimed {
             .map_err(|it| self.pm.refuse(it))?;
         let mut disks = ImageDisks::default();
         for (device, disk) in &self.disks {
-            disks.attach(*device, disk.share().about(&disk.path)?);
+            let attached = disk.share().and_then(|it| disks.attach(*device, it));
+            attached.about(&disk.path)?;
         }
         let media = Unmounted::media(self.pm.as_pm()?, disks);
         Volume::new(media, superblock).about(&self.pm.path)

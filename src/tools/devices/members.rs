@@ -9,14 +9,16 @@ use std::{
     fs,
     path::{Path, PathBuf},
 };
-use tpfs_engine::format::{Device, DiskLabel, DisplayUuid, Member, Refusal, Superblock};
+use tpfs_engine::format::{Device, DeviceSet, DiskLabel, DisplayUuid, Member, Refusal, Superblock};
 
 /// The disks of a volume.
 #[derive(Default)]
 pub struct Members {
     pub present: Vec<(Device, Medium)>,
     /// For each of the others, why nothing can stand for it.
-    pub absent: Vec<anyhow::Error>,
+    pub absent: Vec<(Device, anyhow::Error)>,
+    /// Those of the others of which not even a stale copy was found.
+    pub missing: DeviceSet,
 }
 
 /// How to learn a device's label.
@@ -83,14 +85,16 @@ impl Members {
                 }
             }
             if members.get(device).is_none() {
+                if refusal.is_none() {
+                    members.missing.insert(device);
+                }
                 let (index, uuid) = (device.index(), DisplayUuid(member.uuid));
                 let cause = format!(
                     "disk {index} (tier {}, UUID {uuid}) is missing",
                     member.tier
                 );
-                members
-                    .absent
-                    .push(refusal.unwrap_or_else(|| pm.refuse(cause)));
+                let why = refusal.unwrap_or_else(|| pm.refuse(cause));
+                members.absent.push((device, why));
             }
         }
         Ok(members)
@@ -99,7 +103,19 @@ impl Members {
     /// Fails unless every disk is present.
     pub fn complete(mut self) -> Result<Self> {
         self.absent.truncate(1);
-        self.absent.pop().map_or(Ok(self), Err)
+        self.absent.pop().map_or(Ok(self), |(_, why)| Err(why))
+    }
+
+    /// Fails unless every disk is present or missing. A stale one may mean that PM is not current.
+    pub fn unambiguous(mut self) -> Result<Self> {
+        self.absent.retain(|(it, _)| !self.missing.contains(*it));
+        self.complete()
+    }
+
+    /// Takes a disk to be missing, whatever was found.
+    pub fn give_up(&mut self, device: Device) {
+        self.present.retain(|(it, _)| *it != device);
+        self.missing.insert(device);
     }
 
     fn get(&self, device: Device) -> Option<&Medium> {

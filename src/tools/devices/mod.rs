@@ -20,11 +20,11 @@ use rustix::{
 use std::{
     fs::{self, File},
     io::{self, Seek, SeekFrom},
-    os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
+    os::unix::fs::{FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
 };
 use tpfs_engine::format::{DiskLabel, Refusal, Superblock, BLOCK_BYTES, BLOCK_SIZE};
-use tpfs_host::{ImagePm, Offline};
+use tpfs_host::{Drive, ImagePm, Offline};
 
 /// What tells one device from another, under whatever name.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -132,7 +132,9 @@ impl Medium {
 
     pub fn first_block(&self) -> Result<[u8; BLOCK_BYTES], Refusal> {
         let mut bytes = [0; BLOCK_BYTES];
-        match self.file.read_exact_at(&mut bytes, 0) {
+        // Through the page cache, a bad sector nearby would hide the label.
+        let drive = self.share().and_then(Drive::new);
+        match drive.and_then(|it| it.read(0, &mut bytes)) {
             Ok(()) => Ok(bytes),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Refusal::NoLabel),
             Err(_) => Err(Refusal::Unreadable),

@@ -4,8 +4,11 @@
 
 pub mod walk;
 
-use crate::text::About;
-use anyhow::{anyhow, bail, ensure, Result};
+use crate::{
+    devices::Identity,
+    text::{shown, About},
+};
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::{
     fd::{AsFd, OwnedFd},
     fs::{fstat, fstatfs, makedev, openat, Dev, FileType, Mode, OFlags, Stat, CWD},
@@ -20,6 +23,7 @@ use std::{
 use tpfs_engine::abi::{
     self, DeviceInfo, DiskChoice, ExtentInfo, FileInfo, NewDisk, Status, TierChoice,
 };
+use tpfs_engine::format::DisplayUuid;
 
 const FS_IOC_GETFSSYSFSPATH: u32 = opcode::read::<[u8; 129]>(0x15, 1);
 const FS_IOC_GETFSLABEL: u32 = opcode::read::<[u8; 256]>(0x94, 49);
@@ -101,6 +105,23 @@ impl Node {
                 found => devices.push(DeviceInfo::decode(&found?)),
             }
         }
+    }
+
+    /// The device that the user has named by its path or its UUID. `dir` is this node's path.
+    pub fn find_device(&self, dir: &Path, name: &Path) -> Result<DeviceInfo> {
+        let devices = self.devices().about(dir)?;
+        let has_uuid = |it: &&DeviceInfo| {
+            name.as_os_str()
+                .eq_ignore_ascii_case(DisplayUuid(it.uuid).to_string())
+        };
+        if let Some(found) = devices.iter().find(has_uuid) {
+            return Ok(*found);
+        }
+        let identity = Identity::of(name)?;
+        let is_it = |it: &DeviceInfo| identity == Identity::Block(device_number(it));
+        let (name, dir) = (shown(name), shown(dir));
+        let found = devices.into_iter().find(is_it);
+        found.with_context(|| format!("{name}: is not a disk of the volume at {dir}"))
     }
 
     /// Fails unless the volume has a device in `tier`.

@@ -240,9 +240,12 @@ impl Rig {
             Err(Error::Invalid) => return Ok(()),
             outcome => outcome?,
         }
-        let mut next = Some(0);
-        while let Some(ino) = next {
-            next = volume.evacuate(device, ino)?;
+        // The second pass takes what a passing error kept from the first.
+        for _ in 0..2 {
+            let mut next = Some(0);
+            while let Some(ino) = next {
+                next = volume.evacuate(device, ino)?;
+            }
         }
         volume.remove_disk(device)
     }

@@ -36,7 +36,7 @@ fn first_disk() -> Device {
 }
 
 impl Rig {
-    fn images(&self) -> Images {
+    pub(super) fn images(&self) -> Images {
         self.machine.state().current.clone()
     }
 

@@ -20,7 +20,7 @@ use tpfs_engine::{
 
 /// The problems that a repair has told of.
 #[derive(Default)]
-struct Told(Vec<Problem>);
+pub(super) struct Told(pub(super) Vec<Problem>);
 
 impl Observer<Platform> for Told {
     fn repairing(&mut self, _: &Report<Platform>, problem: &Problem) {
@@ -32,7 +32,7 @@ fn repair(machine: &Machine) {
     try_repair(machine, Consent::Anything).unwrap();
 }
 
-fn try_repair(machine: &Machine, consent: Consent) -> Result<Vec<Problem>> {
+pub(super) fn try_repair(machine: &Machine, consent: Consent) -> Result<Vec<Problem>> {
     let superblock = Superblock::read::<Platform>(machine).unwrap();
     let seed = machine.state().current.digest();
     let mut checker = Checker::new(media(machine, seed), &superblock).unwrap();

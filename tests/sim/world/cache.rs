@@ -14,7 +14,7 @@ use std::{
 use tpfs_engine::{
     format::{mix, Addr, BLOCK_BYTES, BLOCK_SIZE},
     seam::{self, Backing, CacheSpan, Disks, Pins},
-    Error, Result,
+    Error, Failure, Result,
 };
 
 const FOLIO_BLOCKS: u64 = 4;
@@ -51,6 +51,8 @@ struct Folios {
     by_end: BTreeMap<u64, Folio>,
     /// Seeds the chance of reclaim.
     calls: u64,
+    /// Whether memory pressure never comes by chance.
+    is_spared: bool,
     writeback_failed: bool,
     /// Whether the next fsync must report a loss.
     lost: bool,
@@ -75,7 +77,7 @@ impl Folios {
                     if self.writeback_failed && file.unsynced_run(block).1.is_some() {
                         return Err(Error::Io);
                     }
-                    if let (_, Some(addr)) = file.disk_run(block) {
+                    if let (_, Some(addr)) = file.disk_run(block)? {
                         file.read_blocks(addr, bytes)?;
                     }
                 }
@@ -99,6 +101,9 @@ impl Folios {
     }
 
     fn reclaim_by_chance(&mut self, file: &impl Backing) {
+        if self.is_spared {
+            return;
+        }
         self.calls += 1;
         let random = mix(self.calls ^ mix(file.size()));
         let victim = (random / RECLAIM_ODDS) as usize % self.by_end.len().max(1);
@@ -109,7 +114,9 @@ impl Folios {
             .filter(|_| random % RECLAIM_ODDS == 0)
         {
             self.write_back(file, end - 1..end);
-            self.by_end.remove(&end);
+            if !self.writeback_failed {
+                self.by_end.remove(&end);
+            }
         }
     }
 }
@@ -125,8 +132,8 @@ impl Backing for Flusher<'_> {
         self.inode.size()
     }
 
-    fn disk_run(&self, block: u64) -> (u64, Option<Addr>) {
-        self.inode.disk_run(block)
+    fn disk_run(&self, block: u64) -> Result<(u64, Option<Addr>)> {
+        self.volume.disk_run(self.inode, block)
     }
 
     fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>) {
@@ -138,7 +145,8 @@ impl Backing for Flusher<'_> {
     }
 
     fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result {
-        self.volume.disks().write(to, buffer)
+        let written = self.volume.disks().write(to, buffer);
+        written.inspect_err(|_| self.volume.note_failure(Failure::Write, to))
     }
 }
 
@@ -161,7 +169,21 @@ impl Cache {
         let file = &Flusher { volume, inode };
         let mut folios = lock(&self.folios);
         folios.write_back(file, 0..u64::MAX);
-        folios.by_end.clear();
+        if !folios.writeback_failed {
+            folios.by_end.clear();
+        }
+    }
+
+    /// Writes everything back, and keeps it.
+    #[cfg(test)]
+    pub fn clean(&self, volume: &Volume, inode: &Inode) {
+        lock(&self.folios).write_back(&Flusher { volume, inode }, 0..u64::MAX);
+    }
+
+    /// Keeps what is cached until a test asks for reclaim.
+    #[cfg(test)]
+    pub fn spare(&self) {
+        lock(&self.folios).is_spared = true;
     }
 
     /// Whether cached writes have been lost since the last call.
@@ -232,6 +254,10 @@ impl seam::Cache for Cache {
         lock(&self.folios)
             .by_end
             .retain(|_, folio| straddles(folio));
+    }
+
+    fn forgive(&self) {
+        lock(&self.folios).writeback_failed = false;
     }
 
     fn abandon(&self) {

@@ -14,7 +14,7 @@ use std::{
     },
 };
 use tpfs_engine::{
-    format::{Addr, Device, BLOCK_BYTES, BLOCK_SIZE},
+    format::{Addr, Device, DeviceSet, BLOCK_BYTES, BLOCK_SIZE},
     seam::{Disks, Fence, Pm, Transfer},
     Error, Result,
 };
@@ -69,12 +69,56 @@ pub struct Faults {
     pub disk_calls_left: Option<u64>,
     /// The bytes of PM that cannot be read.
     pub bad_pm: Range<u64>,
+    /// Whether the driver has yet to learn of them.
+    pub is_bad_pm_unlisted: bool,
+    /// Whether a store of a whole sector of them clears it, as one through the driver does.
+    pub stores_clear_bad_pm: bool,
+    /// Counts the stores to their blocks.
+    pub stores_to_bad_pm: u64,
+    /// The disks that fail every request.
+    pub dead_disks: DeviceSet,
+    /// The disks whose next flush fails.
+    pub failing_flush: DeviceSet,
+    /// The disk blocks that cannot be read.
+    pub unreadable: Vec<Addr>,
+    /// Those that cannot be written.
+    pub unwritable: Vec<Addr>,
     /// The fence or flush that does nothing.
     pub dropped: Option<Site>,
     /// Runs when a mover is about to copy from PM, and has locked nothing.
     pub before_copy: Option<Interruption>,
     /// Runs when it has copied, and has not committed.
     pub after_copy: Option<Interruption>,
+    /// Runs when a flush has failed, and its caller has yet to hear.
+    pub after_failed_flush: Option<Interruption>,
+}
+
+impl Faults {
+    fn has_bad_pm(&self, blocks: Range<u64>) -> bool {
+        blocks.start * BLOCK_SIZE < self.bad_pm.end && self.bad_pm.start < blocks.end * BLOCK_SIZE
+    }
+
+    fn note_store(&mut self, bytes: Range<u64>) {
+        let blocks = bytes.start / BLOCK_SIZE..bytes.end.div_ceil(BLOCK_SIZE);
+        self.stores_to_bad_pm += u64::from(!bytes.is_empty() && self.has_bad_pm(blocks));
+        let sector = self.bad_pm.start..self.bad_pm.start + 512;
+        if self.stores_clear_bad_pm && bytes == sector {
+            self.bad_pm = if sector.end < self.bad_pm.end {
+                sector.end..self.bad_pm.end
+            } else {
+                0..0
+            };
+        }
+    }
+}
+
+/// Fails if a request for `bytes` at `addr` meets one of the `bad` blocks.
+fn avoid(bad: &[Addr], addr: Addr, bytes: &[u8]) -> Result {
+    let blocks = addr..addr.plus((bytes.len() / BLOCK_BYTES) as u64);
+    if bad.iter().any(|it| blocks.contains(it)) {
+        return Err(Error::Io);
+    }
+    Ok(())
 }
 
 pub type Interruption = Box<dyn FnOnce() + Send>;
@@ -154,7 +198,10 @@ impl State {
         }
     }
 
-    fn disk_call(&mut self) -> Result {
+    fn disk_call(&mut self, device: Device) -> Result {
+        if self.faults.dead_disks.contains(device) {
+            return Err(Error::Io);
+        }
         let left = self.faults.disk_calls_left;
         self.faults.disk_calls_left = left.and_then(|left| left.checked_sub(1));
         (left != Some(0)).then_some(()).ok_or(Error::Io)
@@ -167,8 +214,8 @@ impl Pm for Machine {
     }
 
     fn is_bad(&self, blocks: Range<u64>) -> bool {
-        let bad = &self.state().faults.bad_pm;
-        blocks.start * BLOCK_SIZE < bad.end && bad.start < blocks.end * BLOCK_SIZE
+        let faults = &self.state().faults;
+        !faults.is_bad_pm_unlisted && faults.has_bad_pm(blocks)
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
@@ -183,6 +230,7 @@ impl Pm for Machine {
 
     fn write(&self, offset: u64, bytes: &[u8]) {
         let state = &mut *self.state();
+        state.faults.note_store(offset..offset + bytes.len() as u64);
         let pm = &mut state.current.0[0];
         pm.write(offset, bytes);
         let Some(pending) = state.pending.as_mut().filter(|_| !bytes.is_empty()) else {
@@ -242,7 +290,8 @@ impl Disks<Platform> for Machine {
     fn read(&self, from: Addr, buffer: &mut [u8]) -> Result {
         assert!(!from.is_pm() && buffer.len() % BLOCK_BYTES == 0);
         let mut state = self.state();
-        state.disk_call()?;
+        state.disk_call(from.device())?;
+        avoid(&state.faults.unreadable, from, buffer)?;
         state.read(from.device(), from.offset(), buffer);
         Ok(())
     }
@@ -250,7 +299,8 @@ impl Disks<Platform> for Machine {
     fn write(&self, to: Addr, buffer: &[u8]) -> Result {
         assert!(!to.is_pm() && buffer.len() % BLOCK_BYTES == 0);
         let state = &mut *self.state();
-        state.disk_call()?;
+        state.disk_call(to.device())?;
+        avoid(&state.faults.unwritable, to, buffer)?;
         state.current.0[to.device().index()].write(to.offset(), buffer);
         state.calls += 1;
         if let Some(pending) = &mut state.pending {
@@ -279,8 +329,24 @@ impl Disks<Platform> for Machine {
 
     #[track_caller]
     fn flush(&self, device: Device) -> Result {
+        let outcome = self.flush_now(device);
+        if outcome.is_err() {
+            let after = self.state().faults.after_failed_flush.take();
+            after.into_iter().for_each(|interrupt| interrupt());
+        }
+        outcome
+    }
+}
+
+impl Machine {
+    #[track_caller]
+    fn flush_now(&self, device: Device) -> Result {
         let (state, index) = (&mut *self.state(), device.index());
-        let outcome = state.disk_call();
+        let mut outcome = state.disk_call(device);
+        if state.faults.failing_flush.contains(device) {
+            state.faults.failing_flush.remove(device);
+            outcome = Err(Error::Io);
+        }
         let Some(CrashPoint {
             durable, blocks, ..
         }) = state.barrier(Location::caller())

@@ -10,7 +10,7 @@ use super::{blocks_of, bytes_of, raise, unsynced::promised_pages, walk, within, 
 use crate::{
     atomic::{Relaxed, SeqCst},
     collections::SmallVec,
-    format::{stamp_of, Addr, DeviceSet, Extent, Run, State, Tier, BLOCK_BYTES, BLOCK_SIZE},
+    format::{stamp_of, Addr, Extent, Run, State, Tier, BLOCK_BYTES, BLOCK_SIZE},
     seam::{Cache, CacheSpan, Pins, Platform, Source, Vector},
     store::{Fit, Priority, Request},
     Error, Result,
@@ -75,7 +75,9 @@ impl<P: Platform> Reservation<'_, P> {
             .file
             .homes(blocks.clone())
             .map(|entry| entry.extent);
-        let reserved = homes.find(|it| it.state == State::Unwritten && !it.addr.is_pm());
+        let is_usable =
+            |addr: Addr| !addr.is_pm() && !self.step.op.store.is_out_of_order(addr.device());
+        let reserved = homes.find(|it| it.state == State::Unwritten && is_usable(it.addr));
         let end = match reserved {
             Some(reserved) if reserved.start == blocks.start => return Ok(reserved.run()),
             Some(reserved) => reserved.start,
@@ -112,11 +114,11 @@ impl<P: Platform> Reservation<'_, P> {
             0 => {}
             pages => store.space().check_pm_room(pages, Priority::Metadata)?,
         }
+        // First, because a parallel writer may reach its disk before this one stores the cursor.
+        let cursor = store.io().flush_cursor();
         let before = unsynced.extents.fetch_add(added, Relaxed);
         if before == 0 {
-            unsynced
-                .flush_cursor
-                .store(store.io().flush_cursor().0, Relaxed);
+            unsynced.flush_cursor.store(cursor.0, Relaxed);
         }
         store.repromise(0, more(before));
         self.promised = added;
@@ -135,9 +137,6 @@ impl<P: Platform> Reservation<'_, P> {
         {
             self.promised = 0;
             let part = extent.clip(0..end);
-            unsynced
-                .devices
-                .fetch_or(DeviceSet::of(part.addr.device()).0, Relaxed);
             unsynced.blocks.fetch_add(part.len, SeqCst);
             unsynced.map.set(part.into(), drop);
             *extent = extent.clip(part.end()..u64::MAX);
@@ -284,8 +283,8 @@ impl<P: Platform> Step<'_, P> {
         let written = within(bytes, &(0..reservation.reached * BLOCK_SIZE));
         raise(&file.size, written.end);
         op.inode.touch_mtime(self.time);
-        if direct {
-            op.cache().write_back(*op, blocks.clone())?;
+        // What cannot be written stays cached, for the next sync to send elsewhere.
+        if direct && op.cache().write_back(*op, blocks.clone()).is_ok() {
             op.cache().discard(blocks);
         }
         Ok(written)

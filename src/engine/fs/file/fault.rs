@@ -132,6 +132,11 @@ impl<P: Platform> FileOp<'_, P> {
         {
             return Ok(Some(Mapping::Small));
         }
+        // A bad block cannot be mapped, and even the kernel's own store there may fault.
+        if fault.huge && self.store.io().is_bad(run) {
+            return Ok(Some(Mapping::Small));
+        }
+        self.store.io().check_good(run)?;
         if has_tail {
             if !fault.may_change {
                 return Ok(None);
@@ -160,7 +165,14 @@ impl<P: Platform> FileOp<'_, P> {
         let blocks = fault.blocks();
         let home = self.file.home(blocks.start).extent.clip(blocks.clone());
         if home.is_disk_data() && !fault.huge {
-            let promoted = draft.promote(span, false)?;
+            let promoted = match draft.promote(span.clone(), false) {
+                // The block that cannot be read may be only a neighbour.
+                Err(Error::Io) if span != blocks => {
+                    drop(draft);
+                    return self.make_mappable(fault, blocks, is_plentiful);
+                }
+                promoted => promoted?,
+            };
             return draft.commit_promotion(promoted);
         }
 

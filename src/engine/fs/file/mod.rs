@@ -24,6 +24,7 @@ mod query;
 mod read;
 mod release;
 mod relocate;
+mod rescue;
 mod settle;
 mod truncate;
 mod unsynced;

@@ -122,8 +122,8 @@ impl<P: Platform> Backing for FileOp<'_, P> {
         self.file.size()
     }
 
-    fn disk_run(&self, block: u64) -> (u64, Option<Addr>) {
-        self.inode.disk_run(block)
+    fn disk_run(&self, block: u64) -> Result<(u64, Option<Addr>)> {
+        self.inode.disk_run(self.store, block)
     }
 
     fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>) {

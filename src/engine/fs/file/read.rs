@@ -7,7 +7,7 @@ use crate::{
     format::{Extent, BLOCK_BYTES, BLOCK_SIZE, MAX_FILE_SIZE},
     lock::Access,
     seam::{Platform, Sink, Vector},
-    Result,
+    Error, Result,
 };
 use core::ops::Range;
 
@@ -54,9 +54,9 @@ impl<P: Platform> FileOp<'_, P> {
 
     /// Hands `sink` what `bytes` now hold, with zeros after the end. The caller holds them.
     #[inline]
-    fn copy_or_zero(&self, bytes: Range<u64>, sink: &mut impl Sink<P>) -> Result {
-        let present = within(&(0..self.file.size()), &bytes);
-        self.copy_out(present.clone(), false, 0, sink)?;
+    fn copy_or_zero(&self, bytes: &Range<u64>, direct: bool, sink: &mut impl Sink<P>) -> Result {
+        let present = within(&(0..self.file.size()), bytes);
+        self.copy_out(present.clone(), direct, 0, sink)?;
         match bytes.end - present.end {
             0 => Ok(()),
             absent => sink.zero(absent as usize),
@@ -64,8 +64,9 @@ impl<P: Platform> FileOp<'_, P> {
     }
 
     /// Fills `buffer` with what the file now holds from `offset` on. The caller holds that.
-    pub(super) fn copy_to_buffer(&self, offset: u64, mut buffer: &mut [u8]) -> Result {
-        self.copy_or_zero(offset..offset + buffer.len() as u64, &mut buffer)
+    pub(super) fn copy_to_buffer(&self, offset: u64, buffer: &mut [u8]) -> Result {
+        let bytes = offset..offset + buffer.len() as u64;
+        cached_or_direct(|direct| self.copy_or_zero(&bytes, direct, &mut &mut *buffer))
     }
 
     /// Stores what `bytes` now hold at `offset` in PM. The caller holds them.
@@ -74,7 +75,8 @@ impl<P: Platform> FileOp<'_, P> {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.copy_or_zero(bytes, &mut self.store.io().pm_sink(offset))
+        let io = self.store.io();
+        cached_or_direct(|direct| self.copy_or_zero(&bytes, direct, &mut io.pm_sink(offset)))
     }
 
     #[inline]
@@ -101,6 +103,8 @@ impl<P: Platform> FileOp<'_, P> {
                 let offset = extent.addr.offset() + part.start % BLOCK_SIZE;
                 self.store.io().read_into(offset, len as usize, sink)?;
                 sources.pm += len;
+            } else if self.store.io().is_forgotten(extent.addr.device()) {
+                return Err(Error::Io);
             } else if direct && !file.unsynced.overlaps(extent.blocks()) {
                 self.read_uncached(&extent, part, sink)?;
                 sources.disk += len;
@@ -117,5 +121,14 @@ impl<P: Platform> FileOp<'_, P> {
         self.store.io().read_blocks(extent.addr, &mut buffer)?;
         let skip = (bytes.start % BLOCK_SIZE) as usize;
         sink.copy_from(&buffer[skip..][..(bytes.end - bytes.start) as usize])
+    }
+}
+
+/// Reads through the cache, and if that fails past it: a bad block fails all of its span.
+#[inline]
+fn cached_or_direct(mut read: impl FnMut(bool) -> Result) -> Result {
+    match read(false) {
+        Err(Error::Io) => read(true),
+        outcome => outcome,
     }
 }

@@ -9,11 +9,11 @@
 use super::{bytes_of, within, FileOp, ALL_BLOCKS};
 use crate::{
     atomic::{Relaxed, Release},
-    format::{DeviceSet, Extent, Record, Size, BLOCK_SIZE, MAX_RECORD_EXTENTS},
+    format::{Extent, Record, Size, BLOCK_SIZE, MAX_RECORD_EXTENTS},
     lock::{Access, RangeGuard},
     seam::{Cache, Host, Platform, Vector},
-    store::{FlushCursor, Priority},
-    Result,
+    store::Priority,
+    Error, Result,
 };
 use core::ops::Range;
 
@@ -34,12 +34,11 @@ impl<'a, P: Platform> FileOp<'a, P> {
 
         let _locked = self.lock_all()?;
         if flushed.is_err() || unsynced.late_writes.load(Relaxed) != late_writes {
-            self.settle_locked(end)?;
-            return flushed;
+            return self.settle_locked(end);
         }
         // A span that straddles `end` may be dirty again. Its writeback must not outlive the commit.
         let written = self.cache().write_back(self, 0..end);
-        self.commit_or_abandon(end, written)
+        self.conclude(end, written)
     }
 
     /// Commits the cached writes below block `end`. The caller holds the whole file.
@@ -48,7 +47,7 @@ impl<'a, P: Platform> FileOp<'a, P> {
             return Ok(());
         }
         let flushed = self.write_and_flush(end);
-        self.commit_or_abandon(end, flushed)
+        self.conclude(end, flushed)
     }
 
     /// Locks `blocks` exclusively, with no cached data that a commit there would overtake.
@@ -65,28 +64,42 @@ impl<'a, P: Platform> FileOp<'a, P> {
         Ok(locked)
     }
 
-    fn write_and_flush(&self, end: u64) -> Result {
+    pub(super) fn write_and_flush(&self, end: u64) -> Result {
         self.cache().write_back(self, 0..end)?;
-        let devices = DeviceSet(self.file.unsynced.devices.load(Relaxed));
-        let cursor = FlushCursor(self.file.unsynced.flush_cursor.load(Relaxed));
-        self.store.flush(devices, cursor)
+        let unsynced = &self.file.unsynced;
+        self.store
+            .flush(unsynced.devices_in(0..end), unsynced.cursor())
     }
 
-    fn commit_or_abandon(&self, end: u64, io: Result) -> Result {
-        if let Err(error) = io {
+    /// Commits the cached writes below block `end` if their `io` has succeeded. If not, it sends
+    /// them all elsewhere and commits them there, or else gives them up.
+    fn conclude(&self, end: u64, io: Result) -> Result {
+        let committed = match io {
+            Ok(()) => self.commit_unsynced(end),
+            Err(_) => self.commit_elsewhere(),
+        };
+        self.file.unsynced.recount(self.store);
+        committed
+    }
+
+    #[cold]
+    fn commit_elsewhere(&self) -> Result {
+        let (host, ino) = (self.store.host(), self.inode.ino());
+        let rescued = self.store.check_writable().and_then(|()| self.rescue());
+        if let Err(error) = rescued.and_then(|()| self.commit_unsynced(ALL_BLOCKS.end)) {
             // The disk may hold anything there, so the file goes back to what the log says.
-            self.store.host().report(format_args!(
-                "inode {}: cached writes were lost: {error}",
-                self.inode.ino()
+            host.report(format_args!(
+                "inode {ino}: cached writes were lost: {error}"
             ));
             self.discard_unsynced(0);
             self.file.size.store(self.file.durable_size(), Release);
             self.cache().abandon();
-            return Err(error);
+            return Err(Error::Io);
         }
-        let committed = self.commit_unsynced(end);
-        self.file.unsynced.recount(self.store);
-        committed
+        host.report(format_args!(
+            "inode {ino}: cached writes were written again"
+        ));
+        Ok(())
     }
 
     fn commit_unsynced(&self, end: u64) -> Result {

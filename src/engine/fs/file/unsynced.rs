@@ -5,11 +5,12 @@
 use super::{blocks_of, File};
 use crate::{
     atomic::{Acquire, AtomicU32, AtomicU64, Relaxed, SeqCst},
-    format::{Addr, Extent, MAX_FILE_BLOCKS},
+    format::{Addr, DeviceSet, Extent, MAX_FILE_BLOCKS},
     fs::Inode,
     map::ExtentMap,
     seam::Platform,
-    store::Store,
+    store::{FlushCursor, Store},
+    Error, Result,
 };
 use core::ops::Range;
 
@@ -22,8 +23,8 @@ pub(super) struct Unsynced<P: Platform> {
     pub(super) blocks: AtomicU64,
     /// At least the extents in `map`. PM is set aside for logging that many.
     pub(super) extents: AtomicU64,
-    /// The disks that `map` names.
-    pub(super) devices: AtomicU32,
+    /// The disks from which the cache may have read some of these blocks back.
+    pub(super) read_back: AtomicU32,
     /// The store's flush cursor from before the first of these writes.
     pub(super) flush_cursor: AtomicU32,
     /// A flush for the blocks below this may be under way.
@@ -38,7 +39,7 @@ impl<P: Platform> Default for Unsynced<P> {
             map: ExtentMap::default(),
             blocks: AtomicU64::new(0),
             extents: AtomicU64::new(0),
-            devices: AtomicU32::new(0),
+            read_back: AtomicU32::new(0),
             flush_cursor: AtomicU32::new(0),
             sealed: AtomicU64::new(0),
             late_writes: AtomicU32::new(0),
@@ -62,6 +63,19 @@ impl<P: Platform> Unsynced<P> {
         !self.is_empty() && self.map.range(blocks).next().is_some()
     }
 
+    /// The disks that `blocks` go to.
+    pub(super) fn devices_in(&self, blocks: Range<u64>) -> DeviceSet {
+        let mut devices = DeviceSet::default();
+        for entry in self.map.range(blocks).filter(|it| !it.extent.addr.is_pm()) {
+            devices.insert(entry.extent.addr.device());
+        }
+        devices
+    }
+
+    pub(super) fn cursor(&self) -> FlushCursor {
+        FlushCursor(self.flush_cursor.load(Relaxed))
+    }
+
     /// Forgets `blocks`, which have been committed or dropped.
     pub(super) fn remove(&self, blocks: Range<u64>) {
         let mut removed = 0;
@@ -76,7 +90,7 @@ impl<P: Platform> Unsynced<P> {
         let before = self.extents.swap(extents, Relaxed);
         store.repromise(promised_pages(before), promised_pages(extents));
         if extents == 0 {
-            self.devices.store(0, Relaxed);
+            self.read_back.store(0, Relaxed);
             self.sealed.store(0, Relaxed);
             self.late_writes.fetch_add(1, Relaxed);
         }
@@ -118,11 +132,23 @@ impl<P: Platform> Inode<P> {
         self.run_from(block, |file| file.unsynced.map.get(block).extent)
     }
 
-    /// For filling the cache: how many blocks from `block` on lie alike, and where if on a disk.
-    pub fn disk_run(&self, block: u64) -> (u64, Option<Addr>) {
-        self.run_from(block, |file| {
-            super::overlay(&file.unsynced.map, block, |block| file.home(block)).extent
-        })
+    /// See [`crate::seam::Backing::disk_run`].
+    pub(crate) fn disk_run(&self, store: &Store<P>, block: u64) -> Result<(u64, Option<Addr>)> {
+        let (gap, unsynced_addr) = self.unsynced_run(block);
+        let (Ok(file), Some(addr)) = (self.file(), unsynced_addr) else {
+            let (len, home) = self.run_from(block, |file| file.home(block).extent);
+            // Lost blocks are filled as holes are, or they would cost their whole span.
+            let home = home.filter(|it| !store.io().is_forgotten(it.device()));
+            return Ok((len.min(gap), home));
+        };
+        let disk = addr.device();
+        file.unsynced
+            .read_back
+            .fetch_or(DeviceSet::of(disk).0, Relaxed);
+        if store.io().has_failed_since(disk, file.unsynced.cursor()) {
+            return Err(Error::Io);
+        }
+        Ok((gap, unsynced_addr))
     }
 
     fn run_from(&self, block: u64, find: impl FnOnce(&File<P>) -> Extent) -> (u64, Option<Addr>) {

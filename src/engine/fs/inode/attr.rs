@@ -117,7 +117,10 @@ impl<P: Platform> Inode<P> {
             .stage(store, &Record::Attr(attr), Priority::Critical);
         let mark = mark.inspect_err(|_| state.times_dirty.store(true, Relaxed))?;
         match staged {
-            Some(staged) => store.commit(&[staged, mark]),
+            Some(staged) => {
+                store.check_committable(&[staged, mark])?;
+                store.commit(&[staged, mark]);
+            }
             None => store.commit(&[mark]),
         }
         // A parallel write may have logged a newer time ahead of this record.

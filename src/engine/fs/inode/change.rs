@@ -112,6 +112,7 @@ impl<'a, P: Platform> Change<'a, P> {
             };
             count += 1;
         }
+        store.check_committable(&stores[..count])?;
         store.commit(&stores[..count]);
         once_durable();
 

@@ -173,6 +173,7 @@ impl<P: Platform> Inode<P> {
         inline: bool,
         describe: impl Fn(&mut dyn FnMut(&Record<'_>) -> Result) -> Result,
     ) -> Result {
+        store.io().check_good_at(self.log.head().offset)?;
         let switch = |inline| {
             let log = Log::begin(store, self.ino(), inline);
             let written = describe(&mut |record| log.add(store, record, Priority::Critical));

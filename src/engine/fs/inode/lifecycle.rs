@@ -157,7 +157,7 @@ impl<P: Platform> Inode<P> {
         if life == InodeState::Live {
             return;
         }
-        if !store.is_writable() {
+        if !store.is_writable() || store.io().is_bad_at(InodePlace::of(self.ino()).state()) {
             return store.distrust_free_space();
         }
         if life == InodeState::Orphan {

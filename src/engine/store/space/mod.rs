@@ -334,6 +334,12 @@ impl<R: Runtime> Space<R> {
         Some(run_on(addr.device(), taken))
     }
 
+    /// Takes up to `blocks` from one device, even if it is closed.
+    pub(super) fn take_on(&self, device: Device, blocks: u64) -> Option<Run> {
+        let taken = self.allocator(device)?.take(blocks, Fit::Compact)?;
+        Some(run_on(device, taken))
+    }
+
     /// Takes exactly `run`. Fails if it is not all free.
     pub(super) fn take_exactly(&self, run: Run) -> bool {
         self.allocator(run.addr.device())

@@ -14,7 +14,8 @@ use std::{
 };
 use tpfs_check::Checker;
 use tpfs_engine::{
-    format::{Device, DiskLabel, Guard, Refusal, Superblock, BLOCK_BYTES},
+    format::{Device, DeviceSet, DiskLabel, Guard, Layout, Refusal, Superblock, BLOCK_BYTES},
+    seam::Pm,
     Media, Volume,
 };
 use tpfs_host::{ImageDisks, Offline, Unmounted};
@@ -29,16 +30,18 @@ const LABEL_CHECKSUM: Range<usize> = 60..64;
 pub struct Devices {
     pm: Medium,
     disks: Vec<(Device, Medium)>,
+    missing: DeviceSet,
 }
 
 impl Devices {
-    /// Unless `even_if_wiped`, PM must start with its magic, and each device have its guard.
-    pub fn claim(
+    /// Opens PM and finds the disks. Unless `even_if_wiped`, PM must start with its magic, and each
+    /// device have its guard.
+    pub fn find(
         pmem: &Path,
         named: &[PathBuf],
         access: Access,
         even_if_wiped: bool,
-    ) -> Result<Self> {
+    ) -> Result<(Medium, Superblock, Members)> {
         let pm = Medium::open(pmem, access)?;
         let superblock = find_superblock(&pm, even_if_wiped)?;
         if access == Access::Write {
@@ -46,14 +49,20 @@ impl Devices {
         }
         let labels = current_labels(&pm, &superblock)?;
         let read_label = |disk: &Medium| presumed_label(disk, &labels, even_if_wiped);
-        let members = Members::find(&pm, &superblock, named, &read_label)?
-            .complete()?
-            .present;
-        let disks = members
-            .iter()
-            .map(|(device, it)| Ok((*device, Medium::open(&it.path, access)?)));
-        let disks = disks.collect::<Result<_>>()?;
-        Ok(Self { pm, disks })
+        let members = Members::find(&pm, &superblock, named, &read_label)?;
+        Ok((pm, superblock, members))
+    }
+
+    /// Claims the disks that are present. All the others must be missing, and not merely stale.
+    pub fn claim(pm: Medium, members: Members, access: Access) -> Result<Self> {
+        let Members {
+            present, missing, ..
+        } = members.unambiguous()?;
+        let mut disks = Vec::new();
+        for (device, disk) in present {
+            disks.push((device, Medium::open(&disk.path, access)?));
+        }
+        Ok(Self { pm, disks, missing })
     }
 
     /// The disks that were recognised in spite of their labels.
@@ -76,7 +85,10 @@ impl Devices {
     }
 
     pub fn checker(&self) -> Result<Checker<Offline>> {
-        Checker::new(self.media()?, &find_superblock(&self.pm, true)?).about(&self.pm.path)
+        let superblock = find_superblock(&self.pm, true)?;
+        let mut checker = Checker::new(self.media()?, &superblock).about(&self.pm.path)?;
+        checker.set_missing(self.missing);
+        Ok(checker)
     }
 
     fn volume(&self) -> Result<Volume<Offline>> {
@@ -86,7 +98,8 @@ impl Devices {
     fn media(&self) -> Result<Media<Offline>> {
         let mut disks = ImageDisks::default();
         for (device, disk) in &self.disks {
-            disks.attach(*device, disk.share().about(&disk.path)?);
+            let attached = disk.share().and_then(|it| disks.attach(*device, it));
+            attached.about(&disk.path)?;
         }
         Ok(Unmounted::media(self.pm.as_pm()?, disks))
     }
@@ -98,7 +111,10 @@ impl Devices {
         let is_current = |block| {
             Superblock::read_copy::<Offline>(volume.pm(), block).is_ok_and(|it| it.header == header)
         };
+        let layout = Layout::new(header.pm_blocks, header.journal_blocks);
         Ok(header.saved_space != 0
+            && layout.is_some_and(|it| !volume.pm().is_bad(0..it.journal_data.start))
+            && !volume.pm().is_bad(header.pm_blocks - 1..header.pm_blocks)
             && [0, header.pm_blocks - 1].into_iter().all(is_current)
             && volume.recover().is_ok()
             && volume.damage_found() == 0

@@ -3,21 +3,21 @@
 //! `fsck.tpfs`
 
 mod devices;
+mod forget;
+mod narrator;
+
+pub use forget::Forget;
 
 use crate::{
     devices::Access,
-    terminal::Progress,
-    text::{counted, shown, About, Escaped, Size},
+    text::{counted, shown, Size},
 };
 use anyhow::{Context, Result};
 use devices::Devices;
-use std::{
-    fmt,
-    io::{self, Write},
-    path::{Path, PathBuf},
-};
-use tpfs_check::{Consent, Observer, Problem, Report};
-use tpfs_engine::format::{Refusal, BLOCK_SIZE};
+use narrator::Narrator;
+use std::path::PathBuf;
+use tpfs_check::{Checker, Consent, Problem, Report};
+use tpfs_engine::format::{DisplayUuid, Refusal, BLOCK_SIZE};
 use tpfs_host::Offline;
 
 const SOUND: u8 = 0;
@@ -28,7 +28,9 @@ const UNCORRECTED: u8 = 4;
 ///
 /// With neither -p nor -y it only checks; it never asks questions. A volume that crashed is not
 /// damaged, because mounting recovers it. Disks that are not named are found by their labels:
-/// among all block devices, or in the same directory if PMEM is an image file.
+/// among all block devices, or in the same directory if PMEM is an image file. Without a disk it
+/// checks the rest and lists the files that need the disk, but repairs nothing; -y takes the disk
+/// out of the volume if it holds nothing.
 ///
 /// The exit status is 0 for a sound volume, 1 if damage was repaired, 4 if damage remains, 8 if
 /// the check could not run, and 16 for a usage error.
@@ -77,12 +79,14 @@ impl Fsck {
         } else {
             Access::Read
         };
-        let devices = Devices::claim(pmem, disks, access, !self.preen)?;
-        let mut narrator = Narrator {
-            pmem,
-            progress: Progress::new("Checking"),
-            repairs: 0,
-        };
+        let (pm, _, mut members) = Devices::find(pmem, disks, access, !self.preen)?;
+        // At boot, a disk may only be late.
+        if self.preen {
+            members = members.complete()?;
+        }
+        let devices = Devices::claim(pm, members, access)?;
+        let mut checker = devices.checker()?;
+        let mut narrator = Narrator::new(pmem, &checker);
         let mut mislabelled = 0;
         for disk in devices.mislabelled() {
             let mut line = format!("{}: {}", shown(&disk.path), Refusal::DamagedLabel);
@@ -100,17 +104,21 @@ impl Fsck {
             return Ok(SOUND);
         }
 
-        let mut checker = devices.checker()?;
         let report = match access {
             Access::Write if self.yes => checker.repair(Consent::Anything, &mut narrator),
             Access::Write => checker.repair(Consent::Lossless, &mut narrator),
             _ => checker.check(&mut narrator),
         };
-        checker.pm().sync().about(pmem)?;
-        let report = report.about(pmem)?;
+        let report = narrator.finish(&checker, report)?;
+        if tell_of_missing_disks(&checker, &report, &mut narrator)? {
+            return Ok(UNCORRECTED);
+        }
         for problem in report.problems() {
             let note = problem.is_harmless().then_some("the next mount mends it");
             narrator.tell(&report, problem, note);
+        }
+        for device in checker.with_superblock(|it| it.forgotten).iter() {
+            narrator.list_casualties(&checker, &report, device)?;
         }
 
         if !report.is_sound() || mislabelled > 0 {
@@ -146,43 +154,32 @@ impl Fsck {
     }
 }
 
-/// Says what is found and done. A repair must not stop because nobody listens, so it never fails.
-struct Narrator<'a> {
-    pmem: &'a Path,
-    progress: Progress,
-    repairs: u64,
-}
-
-impl Narrator<'_> {
-    fn tell(&mut self, report: &Report<Offline>, problem: &Problem, outcome: Option<&str>) {
-        let mut paths = Vec::new();
-        report.for_each_path(problem, |path| paths.push(Escaped(path).to_string()));
-        let subject = if paths.is_empty() {
-            String::new()
-        } else {
-            paths.join(" and ") + ": "
+/// Lists what needs the disks that are missing, and says whether there are any.
+fn tell_of_missing_disks(
+    checker: &Checker<Offline>,
+    report: &Report<Offline>,
+    narrator: &mut Narrator,
+) -> Result<bool> {
+    let (missing, others): (Vec<&Problem>, Vec<_>) = report
+        .problems()
+        .iter()
+        .partition(|it| matches!(it, Problem::MissingDisk { .. }));
+    if missing.is_empty() {
+        return Ok(false);
+    }
+    for problem in others {
+        narrator.tell(report, problem, None);
+    }
+    for problem in missing {
+        let &Problem::MissingDisk { device, .. } = problem else {
+            continue;
         };
-        let outcome = outcome.map(|it| format!("; {it}")).unwrap_or_default();
-        self.say(format_args!("{subject}{problem}{outcome}"));
+        narrator.list_casualties(checker, report, device)?;
+        let member = checker.with_superblock(|it| it.members[device.index()]);
+        let uuid = DisplayUuid(member.map(|it| it.uuid).unwrap_or_default());
+        narrator.conclude(format_args!(
+            "{problem}; attach it, or give it up with \"tpfs device forget\" and its UUID, {uuid}"
+        ));
     }
-
-    fn conclude(&mut self, verdict: impl fmt::Display) {
-        self.say(format!("{}: {verdict}", shown(self.pmem)));
-    }
-
-    fn say(&mut self, line: impl fmt::Display) {
-        self.progress.hide();
-        let _ = writeln!(io::stdout(), "{line}");
-    }
-}
-
-impl Observer<Offline> for Narrator<'_> {
-    fn progress(&mut self, done: u64, total: u64) {
-        self.progress.update(done, total);
-    }
-
-    fn repairing(&mut self, report: &Report<Offline>, problem: &Problem) {
-        self.repairs += 1;
-        self.tell(report, problem, Some(problem.remedy()));
-    }
+    Ok(true)
 }

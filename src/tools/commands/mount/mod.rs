@@ -104,7 +104,9 @@ impl Mount {
         if !options.has("degraded") {
             members = members.complete()?;
         }
-        members.absent.iter().for_each(|it| complain(PROGRAM, it));
+        for (_, why) in &members.absent {
+            complain(PROGRAM, why);
+        }
 
         let mut nodes = Vec::new();
         for (device, disk) in &members.present {

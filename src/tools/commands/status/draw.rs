@@ -155,13 +155,26 @@ impl Sample {
 
 fn draw_device(f: &mut Formatter<'_>, device: &DeviceInfo) -> fmt::Result {
     let name = device_path(device).unwrap_or_else(|| format!("disk {}", device.index));
-    let note = match device.flags {
-        flags if flags & abi::DEVICE_MISSING != 0 => "  missing",
-        flags if flags & abi::DEVICE_EVACUATING != 0 => "  evacuating",
-        _ => "",
+    let state = match device.flags {
+        flags if flags & abi::DEVICE_FORGOTTEN != 0 => Some("forgotten"),
+        flags if flags & abi::DEVICE_MISSING != 0 => Some("missing"),
+        flags if flags & abi::DEVICE_FAILING != 0 => Some("failing"),
+        flags if flags & abi::DEVICE_EVACUATING != 0 => Some("evacuating"),
+        _ => None,
     };
+    let mut notes = Vec::from_iter(state.map(str::to_owned));
+    for (count, noun) in [
+        (device.read_errors, "read error"),
+        (device.write_errors, "write error"),
+        (device.flush_errors, "flush error"),
+    ] {
+        if count > 0 {
+            notes.push(counted(count.into(), noun));
+        }
+    }
     let gauge = gauge(device.tier, device.used_bytes, device.total_bytes);
-    writeln!(f, "  {name:<13} {gauge}{note}")
+    let line = format!("  {name:<13} {gauge}  {}", notes.join(", "));
+    writeln!(f, "{}", line.trim_end())
 }
 
 fn gauge(tier: u32, used: u64, total: u64) -> String {

@@ -171,6 +171,13 @@ fn device_json(device: &DeviceInfo) -> Value {
         "used_bytes": device.used_bytes,
         "evacuating": device.flags & abi::DEVICE_EVACUATING != 0,
         "missing": device.flags & abi::DEVICE_MISSING != 0,
+        "failing": device.flags & abi::DEVICE_FAILING != 0,
+        "forgotten": device.flags & abi::DEVICE_FORGOTTEN != 0,
+        "errors": {
+            "read": device.read_errors,
+            "write": device.write_errors,
+            "flush": device.flush_errors,
+        },
     })
 }
 

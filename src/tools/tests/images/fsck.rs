@@ -114,7 +114,63 @@ fn disks_are_found_by_label_and_wrong_ones_are_refused() {
     fs::remove_file(sandbox.path("renamed")).unwrap();
     sandbox.refuses("fsck.tpfs pm", 8, "copy: is stale");
     fs::remove_file(sandbox.path("copy")).unwrap();
-    sandbox.refuses("fsck.tpfs -y pm", 8, "pm: disk 1 (tier 1, UUID ");
+    sandbox.refuses("fsck.tpfs -p pm", 8, "pm: disk 1 (tier 1, UUID ");
+    sandbox
+        .run_harmless("fsck.tpfs -n pm")
+        .expect(4, "disk 1 is missing, and holds nothing");
+    sandbox
+        .run("fsck.tpfs -y pm")
+        .expect(1, "taken out of the volume");
+    sandbox.run("fsck.tpfs -n pm").expect(0, "clean");
+}
+
+#[test]
+fn a_lost_disk_is_checked_without_and_can_be_forgotten() {
+    let sandbox = sandbox_of(&fixture(false));
+    let uuid = "02020202-0202-0202-0202-020202020202";
+    let forget = format!("tpfs device forget pm {uuid}");
+    sandbox.refuses(&forget, 1, "disk: is not lost");
+    sandbox.refuses(
+        "tpfs device forget pm 0202",
+        1,
+        "has no disk with the UUID 0202",
+    );
+
+    let disk = fs::read(sandbox.path("disk")).unwrap();
+    fs::remove_file(sandbox.path("disk")).unwrap();
+    let hit = [
+        "/on-disk: had 16 KiB on disk 1\n",
+        "/cold: its log was on disk 1\n",
+    ];
+    for flag in ["-n", "-y"] {
+        let checked = sandbox.run_harmless(&format!("fsck.tpfs {flag} pm"));
+        for phrase in hit.into_iter().chain([uuid]) {
+            checked.expect(4, phrase);
+        }
+    }
+    let forgotten = sandbox.run(&forget);
+    for phrase in hit
+        .into_iter()
+        .chain(["disk 1 is forgotten, with 2 files hit"])
+    {
+        forgotten.expect(0, phrase);
+    }
+    let checked = sandbox.run_harmless("fsck.tpfs -y pm");
+    checked.expect(0, hit[0]);
+    checked.expect(0, "pm: clean");
+
+    fs::write(sandbox.path("disk"), disk).unwrap();
+    sandbox.refuses("fsck.tpfs pm disk", 8, "disk: is no longer a member");
+}
+
+#[test]
+fn a_disk_that_is_there_is_forgotten_only_by_force() {
+    let sandbox = sandbox_of(&fixture(true));
+    let forced = sandbox.run("tpfs device forget -f pm 02020202-0202-0202-0202-020202020202");
+    forced.expect(0, "/on-disk: had 12 KiB on disk 1\n");
+    sandbox
+        .run_harmless("fsck.tpfs -n pm")
+        .expect(0, "pm: sound");
 }
 
 #[test]

@@ -13,7 +13,9 @@ use std::{
 };
 use tpfs_check::Checker;
 use tpfs_engine::{
-    format::{mix, Addr, Device, Ino, Superblock, Time, BLOCK_BYTES, BLOCK_SIZE, SECOND},
+    format::{
+        mix, Addr, Device, Ino, Superblock, Time, BLOCK_BYTES, BLOCK_SIZE, SECOND, SEQUENCE_OFFSET,
+    },
     seam::{Disks, Event, Fence, Host, Pm, Transfer},
     InodeCache, Media, Result,
 };
@@ -80,6 +82,7 @@ impl Image {
         }));
         let host = Surroundings {
             inodes: Mutex::default(),
+            // The clock and the random numbers start beyond those of the mount before.
             ticks: AtomicU64::new(self.word(SEQUENCE_OFFSET) << 20),
         };
         Media {
@@ -114,9 +117,6 @@ impl Image {
         volume
     }
 }
-
-/// Starts the clock and the random numbers of each mount beyond those of the one before.
-const SEQUENCE_OFFSET: u64 = 120;
 
 struct State {
     image: Mutex<Image>,

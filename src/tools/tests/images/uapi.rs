@@ -41,6 +41,7 @@ fn the_header_matches_the_engine() {
     );
     assert_eq!(HEADER.matches("(TPFS_IOC_MAGIC,").count(), facts.len());
     facts.extend(constants!("TPFS_": SUPER_MAGIC, NO_TIER, DEVICE_EVACUATING, DEVICE_MISSING,
+        DEVICE_FAILING, DEVICE_FORGOTTEN,
         EXTENT_UNWRITTEN, EXTENT_UNSYNCED, FILE_SYNCHRONOUS, FILE_LARGE_WRITES, FILE_READ_DOMINATED));
     facts.extend(
         layout!("tpfs_status" = Status: uuid, mover, utilization_threshold,
@@ -49,7 +50,7 @@ fn the_header_matches_the_engine() {
     );
     facts.extend(
         layout!("tpfs_device_info" = DeviceInfo: index, tier, major, minor, total_bytes,
-        used_bytes, uuid, flags, reserved),
+        used_bytes, uuid, flags, read_errors, write_errors, flush_errors),
     );
     facts.extend(
         layout!("tpfs_extent_info" = ExtentInfo: offset, length, physical, device, tier,
