@@ -268,3 +268,41 @@ impl Disks<Std<crate::Unmounted>> for ImageDisks {
         self.change(device, Drive::sync)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rustix::fs::{memfd_create, MemfdFlags};
+    use std::os::unix::fs::FileExt;
+
+    fn image(blocks: u64) -> File {
+        let file = File::from(memfd_create("image", MemfdFlags::CLOEXEC).unwrap());
+        file.set_len(blocks * BLOCK_SIZE).unwrap();
+        file
+    }
+
+    #[test]
+    fn after_a_read_fails_for_no_bad_sector_no_device_is_written() {
+        let (pm, disk, device) = (image(4), image(4), Device::new(1).unwrap());
+        let mut disks = ImageDisks::default();
+        disks.attach(device, disk.try_clone().unwrap()).unwrap();
+        let media = crate::Unmounted::media(ImagePm::new(pm.try_clone().unwrap()).unwrap(), disks);
+
+        disk.set_len(BLOCK_SIZE).unwrap();
+        let mut block = [1; BLOCK_BYTES];
+        assert_eq!(
+            media.disks.read(Addr::new(device, 2), &mut block),
+            Err(Error::Io)
+        );
+        assert_eq!(
+            media.disks.write(Addr::new(device, 0), &[1; BLOCK_BYTES]),
+            Err(Error::Io)
+        );
+        media.pm.write(0, &[1; 8]);
+        assert!(media.pm.sync().is_err());
+        for file in [pm, disk] {
+            file.read_exact_at(&mut block, 0).unwrap();
+            assert_eq!(block, [0; BLOCK_BYTES]);
+        }
+    }
+}

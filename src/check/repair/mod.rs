@@ -171,6 +171,7 @@ impl<P: Platform> Checker<P> {
     ) -> Result {
         match *problem {
             Problem::MissingDisk { device, .. } => {
+                self.store.close_disk(device);
                 self.store.remove_disk(device)?;
                 self.missing.remove(device);
             }

@@ -129,7 +129,8 @@ impl<P: Platform> Store<P> {
         self.epochs.dismiss(device);
         // A label that stays behind does no harm: the volume no longer admits it.
         let cursor = self.io.flush_cursor();
-        if self.io.write_blocks(Addr::new(device, 0), &blank).is_ok() {
+        let can_write = !self.is_out_of_order(device);
+        if can_write && self.io.write_blocks(Addr::new(device, 0), &blank).is_ok() {
             let _ = self.io.flush(DeviceSet::of(device), cursor);
         }
         self.io.health.reset(device);

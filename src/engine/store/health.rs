@@ -167,7 +167,7 @@ impl<P: Platform> Store<P> {
     }
 
     /// Puts no more data on a disk until it passes a test.
-    pub(crate) fn close_disk(&self, device: Device) {
+    pub fn close_disk(&self, device: Device) {
         self.io.health.failing.insert(device);
         self.space.set_open(device, false);
     }

@@ -11,7 +11,7 @@ use crate::{
     world::{media, Images, Machine, Platform, Site},
 };
 use fastrand::Rng;
-use std::collections::BTreeSet;
+use std::{cell::Cell, collections::BTreeSet};
 use tpfs_check::{Checker, Consent, Observer, Problem, Report};
 use tpfs_engine::{
     format::{seal, Ino, InodePlace, InodeState, Layout, Superblock},
@@ -93,6 +93,31 @@ pub(super) fn crash_repair(dropped: Option<Site>) -> BTreeSet<Site> {
 #[test]
 fn a_repair_can_be_interrupted() {
     assert!(!crash_repair(None).is_empty());
+}
+
+/// Trusts the devices only so many times.
+struct Doubter(Cell<u32>);
+
+impl Observer<Platform> for Doubter {
+    fn trusts_devices(&self) -> bool {
+        self.0.replace(self.0.get().saturating_sub(1)) > 0
+    }
+}
+
+#[test]
+fn nothing_is_repaired_once_an_error_has_not_been_pinned_down() {
+    let rig = fixture(0, None);
+    let head = InodePlace::of(rig.inode("a").unwrap().ino()).head();
+    // After the check, and just before the first repair.
+    for trusted in [0, 1] {
+        let machine = with_word(&rig, head, |word| word ^ 1);
+        let damaged = machine.state().current.word(0, head);
+        let superblock = Superblock::read::<Platform>(&machine).unwrap();
+        let mut checker = Checker::new(media(&machine, 0), &superblock).unwrap();
+        let outcome = checker.repair(Consent::Anything, &mut Doubter(trusted.into()));
+        assert_eq!(outcome.err(), Some(Error::Io));
+        assert_eq!(machine.state().current.word(0, head), damaged);
+    }
 }
 
 /// The devices of `rig`, with another word at `offset` in PM.

@@ -118,9 +118,9 @@ fn disks_are_found_by_label_and_wrong_ones_are_refused() {
     sandbox
         .run_harmless("fsck.tpfs -n pm")
         .expect(4, "disk 1 is missing, and holds nothing");
-    sandbox
-        .run("fsck.tpfs -y pm")
-        .expect(1, "taken out of the volume");
+    let repaired = sandbox.run("fsck.tpfs -y pm");
+    repaired.expect(1, "taken out of the volume");
+    assert_eq!(repaired.text.lines().count(), 2, "{}", repaired.text);
     sandbox.run("fsck.tpfs -n pm").expect(0, "clean");
 }
 
