@@ -82,6 +82,14 @@ struct tpfs_tier_choice {
 	__u8	reserved[4];
 };
 
+/* How much more a tier could keep. */
+struct tpfs_tier_room {
+	__u32	tier;
+	__u8	reserved[12];
+	__u64	wanted_bytes;		/* in PM, with what is there but not pinned */
+	__u64	room_bytes;		/* at least that, or else all there is */
+};
+
 struct tpfs_new_disk {
 	__u32	major;
 	__u32	minor;
@@ -114,6 +122,9 @@ struct tpfs_disk_choice {
  * TPFS_NO_TIER unpins. For its owner; tier 0 needs CAP_SYS_ADMIN.
  */
 #define TPFS_IOC_PIN		_IOW(TPFS_IOC_MAGIC, 6, struct tpfs_tier_choice)
+
+/* For a caller that is about to move or pin many files. */
+#define TPFS_IOC_GET_ROOM	_IOWR(TPFS_IOC_MAGIC, 20, struct tpfs_tier_room)
 
 /* The rest need CAP_SYS_ADMIN. This one overwrites the start of the disk. */
 #define TPFS_IOC_ADD_DISK	_IOW(TPFS_IOC_MAGIC, 7, struct tpfs_new_disk)

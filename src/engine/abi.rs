@@ -37,6 +37,8 @@ pub const EVACUATE_DISK: u32 = ioctl(IN, 8, DiskChoice::SIZE);
 pub const REOPEN_DISK: u32 = ioctl(IN, 9, DiskChoice::SIZE);
 /// Removes the [`DiskChoice`], or gives EBUSY if it holds anything.
 pub const REMOVE_DISK: u32 = ioctl(IN, 10, DiskChoice::SIZE);
+/// Fills in the [`TierRoom`], for a caller about to move or pin many files.
+pub const GET_ROOM: u32 = ioctl(IN | OUT, 20, TierRoom::SIZE);
 
 /// As a tier, no pin.
 pub const NO_TIER: u32 = u32::MAX;
@@ -155,6 +157,20 @@ on_media! {
         0 => pub tier: u32,
         /// Zeros.
         4 => pub reserved: [u8; 4],
+    }
+}
+
+on_media! {
+    /// How much more a tier could keep.
+    pub struct TierRoom: 32 {
+        /// Its number.
+        0 => pub tier: u32,
+        /// Zeros.
+        4 => pub reserved: [u8; 12],
+        /// What the caller needs. In PM, that includes its data that is there but not pinned.
+        16 => pub wanted_bytes: u64,
+        /// At least that, or else all that there is.
+        24 => pub room_bytes: u64,
     }
 }
 

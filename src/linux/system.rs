@@ -64,6 +64,12 @@ pub fn check_admin() -> Result {
     Ok(())
 }
 
+/// Whether the caller has `CAP_SYS_RESOURCE`, and so may use reserves. Lacking it is not audited.
+pub fn may_use_reserves() -> bool {
+    // SAFETY: It only looks at the current task.
+    unsafe { bindings::capable_noaudit(bindings::CAP_SYS_RESOURCE as i32) }
+}
+
 /// Continues a CRC-32C, with no inversion before or after.
 #[inline]
 pub fn crc32c(crc: u32, bytes: &[u8]) -> u32 {

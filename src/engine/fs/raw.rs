@@ -43,7 +43,7 @@ impl<P: Platform> RawInode<P> {
 
     /// Writes an inode that counts once its state is committed. It may draw on PM's reserve.
     pub fn create(store: &Store<P>, new: &NewInode<'_>) -> Result<Self> {
-        let ino = store.inodes().allocate(Priority::Critical)?;
+        let ino = store.inodes().allocate(Priority::FREEING)?;
         let inode = Inode::begin(store, ino, new);
         for record in new.records() {
             inode.add_first_record(store, &record)?;
@@ -59,7 +59,7 @@ impl<P: Platform> RawInode<P> {
 
     /// Commits a record, together with the store `also` if any, and applies it.
     pub fn append(&self, store: &Store<P>, record: &Record<'_>, also: Option<WordStore>) -> Result {
-        let mark = self.log.stage(store, record, Priority::Critical)?;
+        let mark = self.log.stage(store, record, Priority::FREEING)?;
         match also {
             Some(also) => store.commit(&[mark, also]),
             None => store.commit(&[mark]),
@@ -71,9 +71,13 @@ impl<P: Platform> RawInode<P> {
     pub fn write_log(&self, store: &Store<P>) -> Result {
         let meta = self.state.meta.lock();
         // The old log may start in the inode, so the new one can go there only by way of a page.
-        self.replace_log(store, false, |emit| self.describe(&meta, emit))?;
+        self.replace_log(store, false, Priority::FREEING, |emit| {
+            self.describe(&meta, emit)
+        })?;
         if self.live_slots(&meta) <= INLINE_SLOTS {
-            self.replace_log(store, true, |emit| self.describe(&meta, emit))?;
+            self.replace_log(store, true, Priority::FREEING, |emit| {
+                self.describe(&meta, emit)
+            })?;
         }
         Ok(())
     }

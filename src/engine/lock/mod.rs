@@ -4,6 +4,7 @@
 //!
 //! The engine takes its locks in this order:
 //!
+//! 0. A full volume's room for an overwrite. Only its holder may wait for the movers.
 //! 1. The superblock's mutex.
 //! 2. A file's end-of-file word, to change its size.
 //! 3. A file's range lock, once, for all the blocks that the operation needs.
@@ -46,31 +47,31 @@ pub(crate) enum Sharing {
     Inode,
 }
 
-/// The lock on the end of a file.
-pub(crate) struct EndLock<R: Runtime>(RwWord<R>);
+/// A reader-writer lock over one thing, whose waiters can be killed.
+pub(crate) struct WordLock<R: Runtime>(RwWord<R>);
 
-/// Holds an [`EndLock`] until dropped.
-pub(crate) struct EndGuard<'a, R: Runtime>(&'a RwWord<R>, Access);
+/// Holds a [`WordLock`] until dropped.
+pub(crate) struct WordGuard<'a, R: Runtime>(&'a RwWord<R>, RangeClass, Access);
 
-impl<R: Runtime> Default for EndLock<R> {
+impl<R: Runtime> Default for WordLock<R> {
     fn default() -> Self {
         Self(RwWord::default())
     }
 }
 
-impl<R: Runtime> EndLock<R> {
+impl<R: Runtime> WordLock<R> {
     #[inline]
-    pub(crate) fn lock(&self, access: Access) -> Result<EndGuard<'_, R>> {
-        noted::<R, _>(RangeClass::EndOfFile, access, || self.0.acquire(access))?;
-        Ok(EndGuard(&self.0, access))
+    pub(crate) fn lock(&self, class: RangeClass, access: Access) -> Result<WordGuard<'_, R>> {
+        noted::<R, _>(class, access, || self.0.acquire(access))?;
+        Ok(WordGuard(&self.0, class, access))
     }
 }
 
-impl<R: Runtime> Drop for EndGuard<'_, R> {
+impl<R: Runtime> Drop for WordGuard<'_, R> {
     #[inline]
     fn drop(&mut self) {
-        self.0.release(self.1);
-        R::note_unlock(RangeClass::EndOfFile);
+        self.0.release(self.2);
+        R::note_unlock(self.1);
     }
 }
 

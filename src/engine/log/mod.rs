@@ -215,7 +215,7 @@ impl<P: Platform> Log<P> {
             store.io().check_good_at(offset)?;
         }
         // Work that keeps a promise waits for memory rather than fail.
-        if priority != Priority::Critical {
+        if !matches!(priority, Priority::Critical(_)) {
             chain.pages.try_reserve(count)?;
         }
         for _ in 0..count {

@@ -17,6 +17,11 @@ pub trait Host {
     /// Whether DRAM is plentiful enough to cache data that nobody has asked for.
     fn memory_is_plentiful(&self) -> bool;
 
+    /// Whether the calling thread may use the room that is kept for the administrator.
+    fn is_privileged(&self) -> bool {
+        true
+    }
+
     /// Calls `work` with each index below `count`, in parallel, and waits for them all.
     fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync));
 

@@ -46,6 +46,8 @@ pub trait Runtime: Checksum + Sized + 'static {
 /// The locks that the engine builds for itself, outermost first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RangeClass {
+    /// A full volume's room for an overwrite.
+    Reserve,
     /// The end of a file.
     EndOfFile,
     /// Blocks of a file.

@@ -51,12 +51,30 @@ impl<P: Platform> Store<P> {
         Err(Error::Io)
     }
 
-    /// Allocates on `tier` or a slower one; failing that, on any disk.
-    pub(crate) fn allocate_disk_near(&self, request: Request, tier: Tier) -> Result<Run> {
-        match self.allocate_disk(request, tier..=Tier::MAX) {
-            Ok(run) => Ok(run),
-            Err(_) => self.allocate_disk(request, ANY_DISK_TIER),
+    /// Allocates for a file's new data: on `tier` or a slower one, and failing that on any disk.
+    pub(crate) fn allocate_disk_near(
+        &self,
+        mut request: Request,
+        tier: Tier,
+        priority: Priority,
+    ) -> Result<Run> {
+        let grows = priority != Priority::Overwrite;
+        if grows {
+            request.blocks = request.blocks.min(self.space.room_to_grow().max(0) as u64);
         }
+        if request.blocks == 0 {
+            return Err(Error::NoSpace);
+        }
+        let run = match self.allocate_disk(request, tier..=Tier::MAX) {
+            Ok(run) => run,
+            Err(_) => self.allocate_disk(request, ANY_DISK_TIER)?,
+        };
+        // Another CPU may have found the same room.
+        if grows && self.space.room_to_grow() < 0 {
+            self.release(run);
+            return Err(Error::NoSpace);
+        }
+        Ok(run)
     }
 
     /// Allocates exactly `run`, which something on the media says is its own.

@@ -4,7 +4,7 @@
 
 use super::{Priority, Store, ANY_DISK_TIER};
 use crate::{
-    format::{Device, Tier, INODES_PER_PAGE},
+    format::{Device, Tier, INODES_PER_PAGE, SLOTS_PER_PAGE},
     seam::Platform,
 };
 
@@ -19,8 +19,6 @@ pub struct Usage {
     pub available_blocks: u64,
     /// The inodes in use.
     pub inodes: u64,
-    /// How many more would fit, if data left PM for the disks to make room.
-    pub free_inodes: u64,
 }
 
 /// How full one device is.
@@ -42,22 +40,31 @@ impl<P: Platform> Store<P> {
     /// How full the volume is.
     pub(crate) fn usage(&self) -> Usage {
         let space = &self.space;
-        let pm_free = space.free(Device::PM);
-        let disk_room = space.free_in(&ANY_DISK_TIER);
-        let inodes = self.inodes().count();
-        // A name costs about half as much again as its inode.
-        let metadata = inodes.div_ceil(INODES_PER_PAGE) * 3 / 2;
-        let beside_inodes = space.capacity(Device::PM).saturating_sub(metadata);
-        let could_be_free = (pm_free + disk_room).min(beside_inodes.max(pm_free));
-        let room_for_inodes = could_be_free.saturating_sub(space.pm_reserve(Priority::Metadata));
         let present = || space.devices().filter(|&it| !self.io.is_forgotten(it));
         Usage {
             total_blocks: present().map(|device| space.capacity(device)).sum(),
             free_blocks: present().map(|device| space.free(device)).sum(),
-            available_blocks: disk_room + pm_free.saturating_sub(space.pm_reserve(Priority::Data)),
-            inodes,
-            free_inodes: room_for_inodes * INODES_PER_PAGE * 2 / 3,
+            available_blocks: space.room_to_grow().max(0) as u64,
+            inodes: self.inodes().count(),
         }
+    }
+
+    /// How many empty files with short names an ordinary user could make. If `data_can_leave`, PM
+    /// could be made to give its data up for them.
+    pub(crate) fn room_for_inodes(&self, data_can_leave: bool) -> u64 {
+        let space = &self.space;
+        let disk_room = space.free_in(&ANY_DISK_TIER);
+        let mut could_be_free = space.free(Device::PM);
+        if data_can_leave {
+            let inode_pages = self.inodes().count().div_ceil(INODES_PER_PAGE);
+            let beside_inodes = space.capacity(Device::PM).saturating_sub(inode_pages);
+            could_be_free = beside_inodes.clamp(could_be_free, could_be_free + disk_room);
+        }
+        let blocks = could_be_free.saturating_sub(space.pm_reserve(Priority::Names));
+        // A slot is promised for removing each name. The name's own can go to a disk.
+        let slots = if disk_room > 0 { 1 } else { 2 };
+        let (inodes_per_page, slots_per_page) = (INODES_PER_PAGE, SLOTS_PER_PAGE - 1);
+        blocks * inodes_per_page * slots_per_page / (slots_per_page + slots * inodes_per_page)
     }
 
     /// How full each device is, PM first.

@@ -183,7 +183,9 @@ impl<P: Hosted> Tiering<P> {
         key: u32,
     ) -> Verdict {
         // Blocks that cached data has replaced are freed by committing it, not by moving them.
-        if inode.has_unsynced_data() && self.sync(&inode).is_err() {
+        let is_here = |device| self.store.space().tier(device) == tier;
+        let is_superseded = inode.file().is_ok_and(|file| file.has_superseded(is_here));
+        if is_superseded && self.sync(&inode).is_err() {
             return Verdict::Busy;
         }
         let stamp = self.write_stamp_on(&inode, tier);

@@ -7,6 +7,7 @@ use crate::{
     format::HUGE_BLOCKS,
     fs::{file::FileOp, Fault, Inode, Mapping},
     seam::Migration,
+    store::Priority,
     Error, Result,
 };
 
@@ -23,15 +24,23 @@ impl<P: Hosted> Tiering<P> {
         if let Some(installed) = op.map_as_is(fault, &mut install)? {
             return Ok(installed);
         }
-        let promoted = self.with_room(|| {
-            if !fault.may_change {
-                return Err(Error::ReadOnly);
-            }
-            let is_plentiful = self.levels().has_spare_pm(HUGE_BLOCKS);
-            self.promoting(inode, Migration::Fault, |op| {
-                op.map_in_pm(fault, is_plentiful, &mut install)
+        let mut promote = |priority| {
+            self.with_room(|| {
+                if !fault.may_change {
+                    return Err(Error::ReadOnly);
+                }
+                let is_plentiful = self.levels().has_spare_pm(HUGE_BLOCKS);
+                self.promoting(inode, Migration::Fault, |op| {
+                    op.map_in_pm(fault, priority, is_plentiful, &mut install)
+                })
             })
-        });
+        };
+        let promoted = match promote(Priority::Metadata) {
+            Err(Error::NoSpace) if fault.write && !fault.huge => {
+                self.with_overwrite_reserve(inode, || promote(Priority::Overwrite))
+            }
+            promoted => promoted,
+        };
         match promoted {
             Ok((installed, _)) => {
                 self.review_log(inode);

@@ -53,6 +53,7 @@ impl<P: Hosted> Tiering<P> {
     #[inline]
     pub(super) fn list_changes(&self, inode: &Inode<P>, changes: Changes) {
         if changes.gained != DeviceSet::default() && self.temperature.is_tracking() {
+            self.list_if_pinned(inode);
             for device in changes.gained.iter() {
                 let tier = self.store.space().tier(device);
                 if self.has_cold_list(tier) {
@@ -65,6 +66,13 @@ impl<P: Hosted> Tiering<P> {
         if changes.promised && self.store.space().promised() > self.levels().pm_free_at(95) {
             self.temperature
                 .enlist_once(inode, List::UNSYNCED, self.store.stamp());
+        }
+    }
+
+    #[inline]
+    fn list_if_pinned(&self, inode: &Inode<P>) {
+        if inode.pin() == Some(0) {
+            self.temperature.enlist_once(inode, List::PINNED, 0);
         }
     }
 
@@ -109,6 +117,7 @@ impl<P: Hosted> Tiering<P> {
         let Some(file) = inode.file().ok().filter(|_| self.temperature.is_tracking()) else {
             return;
         };
+        self.list_if_pinned(inode);
         for tier in (0..MAX_TIERS as Tier)
             .filter(|&it| self.store.space().has_tier(it) && self.has_cold_list(it))
         {

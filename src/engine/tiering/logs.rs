@@ -57,7 +57,8 @@ impl<P: Hosted> Tiering<P> {
             let limit = 2 * log.live_pages + slack.max(spare.min(2 * log.live_pages));
             // A file's extents take long to count, so wait for a while in any case.
             inode.review_at(limit.max(log.pages + log.pages / 8 + 1));
-            let returns = log.spill.is_some() && log.is_live && levels.has_room_for_logs();
+            let returns =
+                log.spill.is_some() && log.is_live && levels.has_room_for_log(log.live_pages);
             log.pages >= limit || returns
         };
         if !is_due(inode.log_size()) {
@@ -66,7 +67,9 @@ impl<P: Hosted> Tiering<P> {
         // Whatever stops the cleaner leaves the old log as it was.
         let _ = inode.with_log_alone(&self.store, |mut log| match log.size() {
             size if !is_due(size) => Ok(()),
-            size if size.spill.is_some() && !levels.has_room_for_logs() => log.spill(),
+            size if size.spill.is_some() && !levels.has_room_for_log(size.live_pages) => {
+                log.spill()
+            }
             _ => log.compact(false),
         });
     }
@@ -153,7 +156,7 @@ impl<P: Hosted> Tiering<P> {
             if log.size().spill.is_none() {
                 return Ok(());
             }
-            if !self.levels().has_room_for_logs() && log.spill().is_ok() {
+            if !self.levels().has_room_for_log(log.size().live_pages) && log.spill().is_ok() {
                 return Ok(());
             }
             log.compact(false)

@@ -8,7 +8,7 @@
 //! | Files | Job |
 //! |---|---|
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
-//! | `write`, `fault`, `logs`, `pace` | Decisions within a program's call |
+//! | `write`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
 //! | `movers`, `demote`, `dataflow`, `checkpoint`, `request` | Choosing what to move |
 //! | `batch`, `job`, `copy` | Moving it to a disk |
 
@@ -25,6 +25,7 @@ mod movers;
 mod pace;
 mod predict;
 mod request;
+mod room;
 mod temperature;
 mod thresholds;
 mod write;
@@ -36,6 +37,7 @@ pub use write::Write;
 use crate::{
     format::{Ino, BLOCK_SIZE},
     fs::{file::FileOp, Inode},
+    lock::WordLock,
     seam::{Migration, Platform, Sink},
     store::Store,
     Result, Tunable,
@@ -78,6 +80,8 @@ pub(crate) struct Tiering<P: Platform> {
     temperature: Temperature<P>,
     movers: Movers,
     checkpoints: Checkpoints,
+    /// Held by whoever has borrowed the room for an overwrite.
+    overwrite_reserve: WordLock<P>,
 }
 
 impl<P: Platform> Tiering<P> {
@@ -89,6 +93,7 @@ impl<P: Platform> Tiering<P> {
             temperature: Temperature::new()?,
             movers: Movers::default(),
             checkpoints: Checkpoints::default(),
+            overwrite_reserve: WordLock::default(),
         })
     }
 

@@ -17,37 +17,44 @@ const MAX_WAITS: u32 = 600;
 
 impl<P: Hosted> Tiering<P> {
     /// Wakes the movers if PM is over its threshold, and slows a writer that has just taken
-    /// `blocks` if they are falling behind.
+    /// `blocks` with `priority` if they are falling behind.
     #[inline]
-    pub(super) fn pace(&self, blocks: u64) {
+    pub(super) fn pace(&self, blocks: u64, priority: Priority) {
         if self.store.space().pm_free_estimate() < self.movers.wake_below.load(Relaxed) {
             self.store.host().wake_movers();
             if blocks > 0 {
-                self.throttle(blocks);
+                self.throttle(blocks, priority);
             }
         }
     }
 
-    /// The free PM at which writers start to slow down, and that at which they would stop.
-    fn throttle_zone(&self) -> (u64, u64) {
-        let stop = self.store.space().pm_reserve(Priority::Data);
-        ((self.levels().pm_target_free() + stop) / 2, stop)
+    /// The free PM at which writers start to slow down.
+    fn throttle_start(&self) -> u64 {
+        (self.levels().pm_target_free() + self.store.space().pm_reserve(Priority::Bulk)) / 2
     }
 
     pub(super) fn is_pm_urgent(&self) -> bool {
-        self.store.space().pm_free_estimate() < self.throttle_zone().0
+        self.store.space().pm_free_estimate() < self.throttle_start()
     }
 
-    /// Half way through the zone a block costs a writer what it costs a mover. The cost grows
-    /// without bound towards the end, so any number of writers settle at the disks' speed.
+    /// Half way from there to its reserve, a block costs a writer what it costs a mover. The cost
+    /// grows without bound towards the end, so any number of writers settle at the disks' speed.
     #[inline(never)]
-    fn throttle(&self, blocks: u64) {
-        let ((start, stop), free) = (self.throttle_zone(), self.store.space().pm_free_estimate());
+    fn throttle(&self, blocks: u64, priority: Priority) {
+        let (start, free) = (self.throttle_start(), self.store.space().pm_free_estimate());
         if free >= start || !self.store.space().has_open_disks() {
             return;
         }
         let cost = self.movers.block_cost.load(Relaxed).saturating_mul(blocks);
-        let delay = cost.saturating_mul(start - free) / free.saturating_sub(stop).max(1);
+        // Small synchronous writers stop short of what they could take, for the sake of new names.
+        let stop = self.store.space().pm_reserve(match priority {
+            Priority::Bulk => Priority::Bulk,
+            _ => Priority::Names,
+        });
+        let delay = cost
+            .saturating_mul(start - free)
+            .checked_div(free.saturating_sub(stop));
+        let delay = delay.unwrap_or(u64::MAX);
         let delay = delay.min(WAIT.as_nanos() as u64);
         if self.movers.debt.fetch_add(delay, Relaxed) + delay >= MIN_DELAY.as_nanos() as u64 {
             let debt = Duration::from_nanos(self.movers.debt.swap(0, Relaxed));
@@ -85,7 +92,7 @@ impl<P: Hosted> Tiering<P> {
             match work() {
                 Err(Error::PmFull) => failures += 1,
                 outcome => {
-                    self.pace(0);
+                    self.pace(0, Priority::Metadata);
                     return outcome;
                 }
             }

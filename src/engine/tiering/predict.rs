@@ -15,7 +15,7 @@ use crate::{
         Inode, Notes,
     },
     seam::Platform,
-    store::Store,
+    store::{Priority, Store},
     Counter, Result, Tunable,
 };
 
@@ -40,6 +40,19 @@ pub(super) struct Plan {
     pub(super) disk_tier: Option<Tier>,
     /// The write-size counter of the new extents.
     pub(super) counter: u8,
+    /// Whether nobody is expected to wait for it, or it is not small.
+    pub(super) is_bulk: bool,
+}
+
+impl Plan {
+    #[inline]
+    pub(super) fn priority(self) -> Priority {
+        if self.is_bulk {
+            Priority::Bulk
+        } else {
+            Priority::Data
+        }
+    }
 }
 
 impl Notes {
@@ -97,7 +110,12 @@ impl<P: Platform> Predictor<'_, P> {
             None => (Counter::PlacedLargeAsync, None),
         };
         self.store.stats().add(reason, 1);
-        Plan { disk_tier, counter }
+        let is_bulk = !synchronous || len > self.tunable(Tunable::SmallWrite);
+        Plan {
+            disk_tier,
+            counter,
+            is_bulk,
+        }
     }
 
     /// Counts `blocks` as written, and says whether an fsync is expected soon.

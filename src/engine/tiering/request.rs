@@ -15,7 +15,7 @@ use crate::{
     map::{walk, Entry},
     seam::Migration,
     store::ANY_DISK_TIER,
-    Error, Result, Tunable,
+    Error, Result,
 };
 use core::ops::{Range, RangeInclusive};
 
@@ -56,15 +56,12 @@ impl<P: Hosted> Tiering<P> {
         else {
             return Ok(None);
         };
+        if block == 0 && !self.check_move(inode, tier)? {
+            return Ok(Some(0));
+        }
         let start = first.extent.start;
         if tier > 0 {
             return self.move_to_disk(inode.ino(), start, is_elsewhere, tier..=tier);
-        }
-        // Above the highest threshold, the movers would take back what this brings.
-        let most = self.store.tunables().get(Tunable::MaxUtilization);
-        if inode.blocks() > self.store.space().capacity(Device::PM) - self.levels().pm_free_at(most)
-        {
-            return Err(Error::NoSpace);
         }
         let end = (start + 1).next_multiple_of(HUGE_BLOCKS);
         let blocks = start..end.min(ALL_BLOCKS.end);

@@ -35,6 +35,9 @@ impl List {
     /// Files whose cached writes have PM set aside, by since when.
     pub(super) const UNSYNCED: Self = Self(MAX_TIERS as u8 + 4);
 
+    /// Files that are, or once were, pinned to PM. All have the key 0.
+    pub(super) const PINNED: Self = Self(MAX_TIERS as u8 + 5);
+
     /// Files with data on `tier`, by average modification time.
     pub(super) const fn cold(tier: Tier) -> Self {
         Self(tier)
@@ -147,6 +150,15 @@ impl<R: Runtime> Temperature<R> {
             .iter()
             .filter_map(|shard| shard.lock().first(list))
             .min()
+    }
+
+    /// The first inode from `from` on that [`List::PINNED`] holds.
+    pub(super) fn next_pinned(&self, from: Ino) -> Option<Ino> {
+        let next = |shard: &Shard<R>| {
+            let &((list, _, ino), ()) = shard.ordered.iter_from((List::PINNED, 0, from)).next()?;
+            (list == List::PINNED).then_some(ino)
+        };
+        self.shards.iter().filter_map(|it| next(&it.lock())).min()
     }
 
     /// Takes the first inode off a list. The caller tells it, with [`List::note_left`].

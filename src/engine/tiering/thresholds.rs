@@ -166,7 +166,7 @@ impl<P: Platform> Levels<'_, P> {
     pub(super) fn pm_target_free(&self) -> u64 {
         let one_write = (self.store.space().capacity(Device::PM) / 4).min(1024);
         let by_threshold = self.pm_free_at(self.utilization_threshold());
-        by_threshold.max(self.store.space().pm_reserve(Priority::Data) + one_write)
+        by_threshold.max(self.store.space().pm_reserve(Priority::Bulk) + one_write)
     }
 
     /// The free PM at a utilization of `percent`.
@@ -183,17 +183,20 @@ impl<P: Platform> Levels<'_, P> {
         self.store.space().pm_free_estimate() >= floor + blocks
     }
 
-    /// Whether PM is so full that logs must give way too.
-    pub(super) fn is_pm_tight(&self) -> bool {
-        let floor = self.pm_free_at(self.store.tunables().get(Tunable::LogUtilization));
-        self.store.space().pm_free_estimate()
-            < floor.max(self.store.space().pm_reserve(Priority::Data))
+    /// The free PM below which logs must give way too.
+    fn log_floor(&self) -> u64 {
+        let by_threshold = self.pm_free_at(self.store.tunables().get(Tunable::LogUtilization));
+        by_threshold.max(self.store.space().pm_reserve(Priority::Names) + 1)
     }
 
-    /// Whether a log may come back from disk. The margin keeps it from going straight back.
-    pub(super) fn has_room_for_logs(&self) -> bool {
-        let floor = self.pm_free_at(self.store.tunables().get(Tunable::LogUtilization));
-        self.store.space().pm_free_estimate() >= floor + self.pm_free_at(95) && !self.is_pm_tight()
+    pub(super) fn is_pm_tight(&self) -> bool {
+        self.store.space().pm_free_estimate() < self.log_floor()
+    }
+
+    /// Whether a log of so many pages may come back from disk. The margin keeps it from going
+    /// straight back.
+    pub(super) fn has_room_for_log(&self, pages: u64) -> bool {
+        self.store.space().pm_free_estimate() >= self.log_floor() + self.pm_free_at(95) + pages
     }
 }
 

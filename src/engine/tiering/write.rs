@@ -10,6 +10,7 @@ use crate::{
         Inode,
     },
     seam::{Event, Host, Placement, Source},
+    store::Priority,
     Counter, Error, Result, Tunable,
 };
 use core::ops::Range;
@@ -71,6 +72,8 @@ struct Obstacles {
     pm_full: u32,
     journal_full: u32,
     disks_full: bool,
+    /// The volume is full, and the step has the room for an overwrite.
+    volume_full: bool,
 }
 
 /// How one try at a step ended.
@@ -96,21 +99,42 @@ impl<P: Hosted> Tiering<P> {
         if write.remaining == 0 {
             return Ok(0..0);
         }
-        let mut obstacles = Obstacles::default();
-        let (written, placement) = loop {
+        let (written, placement) = match self.take_step(inode, write, Obstacles::default(), source)
+        {
+            Err(Error::NoSpace) => {
+                let full = Obstacles {
+                    volume_full: true,
+                    ..Default::default()
+                };
+                self.with_overwrite_reserve(inode, || self.take_step(inode, write, full, source))?
+            }
+            taken => taken?,
+        };
+        let len = written.end - written.start;
+        write.remaining -= len;
+        write.offset = write.offset.map(|_| written.end);
+        let priority = write.plan.map_or(Priority::Data, Plan::priority);
+        self.after_write(inode, &written, placement, priority);
+        Ok(written)
+    }
+
+    #[inline]
+    fn take_step(
+        &self,
+        inode: &Inode<P>,
+        write: &mut Write,
+        mut obstacles: Obstacles,
+        source: &mut impl Source<P>,
+    ) -> Result<(Range<u64>, Placement)> {
+        loop {
             match self.on_file(inode, |op| self.attempt(op, write, &obstacles, source))? {
-                Attempt::Done(written, placement) => break (written, placement),
+                Attempt::Done(written, placement) => return Ok((written, placement)),
                 Attempt::Overtakes => obstacles.overtakes = true,
                 Attempt::Refused { error, by_disk } => {
                     self.get_round(error, by_disk, &mut obstacles)?
                 }
             }
-        };
-        let len = written.end - written.start;
-        write.remaining -= len;
-        write.offset = write.offset.map(|_| written.end);
-        self.after_write(inode, &written, placement);
-        Ok(written)
+        }
     }
 
     /// Tries a step. It consumes `source` only if the step is not to be tried again.
@@ -128,10 +152,24 @@ impl<P: Hosted> Tiering<P> {
         let make_plan = || self.predictor().plan_write(op, step.bytes.start, len, sync);
         let plan = *write.plan.get_or_insert_with(make_plan);
         step.counter = plan.counter;
+        step.priority = match obstacles {
+            Obstacles {
+                volume_full: true, ..
+            } => Priority::Overwrite,
+            Obstacles {
+                disks_full: true, ..
+            } => Priority::Data,
+            _ => plan.priority(),
+        };
+        if obstacles.volume_full && !op.file().is_allocated(blocks_of(&step.bytes)) {
+            return Err(Error::NoSpace);
+        }
 
         let to_disk = match plan.disk_tier {
             _ if obstacles.disks_full => None,
             None if obstacles.pm_full > PM_WAITS => Some(1),
+            // Settling would hold the file against the movers, only to take more of the last PM.
+            None if plan.is_bulk && step.would_overtake() && self.is_pm_urgent() => Some(1),
             tier => tier,
         };
         let done = if let Some(tier) = to_disk {
@@ -201,7 +239,13 @@ impl<P: Hosted> Tiering<P> {
     }
 
     #[inline]
-    fn after_write(&self, inode: &Inode<P>, written: &Range<u64>, placement: Placement) {
+    fn after_write(
+        &self,
+        inode: &Inode<P>,
+        written: &Range<u64>,
+        placement: Placement,
+        priority: Priority,
+    ) {
         let (host, len) = (self.store.host(), written.end - written.start);
         let counter = match placement {
             Placement::Pm => Counter::WritePmBytes,
@@ -220,7 +264,10 @@ impl<P: Hosted> Tiering<P> {
             host.wake_movers();
         }
         if placement != Placement::Disk {
-            self.pace(blocks_of(written).end - written.start.div_ceil(BLOCK_SIZE));
+            self.pace(
+                blocks_of(written).end - written.start.div_ceil(BLOCK_SIZE),
+                priority,
+            );
         }
     }
 }

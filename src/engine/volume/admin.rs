@@ -30,6 +30,13 @@ impl<P: Hosted> Volume<P> {
         self.store().usage()
     }
 
+    /// How many more empty files an ordinary user could make. Pinned data counts as room until the
+    /// movers have found that it is all that is left.
+    pub fn room_for_inodes(&self) -> u64 {
+        let data_can_leave = self.mover_state() != MoverState::NothingToMove;
+        self.store().room_for_inodes(data_can_leave)
+    }
+
     /// How full each device is, PM first.
     pub fn device_usage(&self) -> impl Iterator<Item = DeviceUsage> + '_ {
         self.store().device_usage()
@@ -81,9 +88,16 @@ impl<P: Hosted> Volume<P> {
     /// Moves some of a file's data from `block` on to `tier`. Returns the block at which to go on,
     /// or nothing once all has been there. Data that is written meanwhile goes where it would.
     ///
-    /// Blocks that cannot be read stay, and make the last step fail.
+    /// From block 0, it refuses a file that would not fit before it moves any. Blocks that cannot
+    /// be read stay, and make the last step fail.
     pub fn migrate(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {
         self.tiering.migrate(inode, block, tier)
+    }
+
+    /// How many more blocks `tier` could keep, if other data made way in PM. It looks no further
+    /// once it has found those `wanted`. If it cannot tell yet it gives nothing: call it again.
+    pub fn room_on(&self, tier: Tier, wanted: u64) -> Result<Option<u64>> {
+        self.tiering.room_on(tier, wanted)
     }
 
     /// Moves some of what the inodes from `ino` on have on `device` elsewhere. Returns the inode at

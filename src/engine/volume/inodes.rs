@@ -24,6 +24,7 @@ impl<P: Hosted> Volume<P> {
         let (store, tiering) = (self.store(), &self.tiering);
         store.check_writable()?;
         new.check()?;
+        tiering.admit_name()?;
         // An inode is large for a kernel stack, so it does not pass through `with_room`.
         let ino = tiering.with_room(|| store.inodes().allocate(Priority::Metadata))?;
         let inode = Inode::begin(store, ino, new);
@@ -79,6 +80,9 @@ impl<P: Hosted> Volume<P> {
         if attrs.pin.flatten().is_some_and(|tier| !self.has_tier(tier)) {
             return Err(Error::Invalid);
         }
+        if attrs.mode.is_none() && attrs.xattr.is_some_and(|it| it.value.is_some()) {
+            tiering.admit_name()?;
+        }
         tiering.with_room(|| match attrs.size {
             Some(size) => tiering.on_file(inode, |op| op.truncate(size, attrs)),
             None => inode.set_attr(self.store(), attrs),
@@ -106,6 +110,7 @@ impl<P: Hosted> Volume<P> {
 
     /// Gives `inode` a name. This publishes a new inode, and saves one that had no name.
     pub fn link(&self, dir: &Inode<P>, name: &[u8], inode: &Inode<P>, time: Time) -> Result {
+        self.tiering.admit_name()?;
         self.change_names([dir, inode], || dir.link(self.store(), name, inode, time))
     }
 

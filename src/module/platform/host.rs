@@ -62,6 +62,10 @@ impl Host for KernelHost {
         memory::is_plentiful()
     }
 
+    fn is_privileged(&self) -> bool {
+        system::may_use_reserves()
+    }
+
     fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {
         thread::in_parallel("tpfs-scan", count, work);
     }

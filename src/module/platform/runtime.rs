@@ -73,9 +73,11 @@ impl Runtime for Kernel {
 /// What stands, for lockdep, for all the locks of a class that the engine builds itself.
 #[inline]
 fn lockdep_map(class: RangeClass) -> &'static LockdepMap {
+    static RESERVE: LockdepMap = LockdepMap::new(c"tpfs overwrite reserve");
     static END_OF_FILE: LockdepMap = LockdepMap::new(c"tpfs end of file");
     static BLOCKS: LockdepMap = LockdepMap::new(c"tpfs blocks");
     match class {
+        RangeClass::Reserve => &RESERVE,
         RangeClass::EndOfFile => &END_OF_FILE,
         RangeClass::Blocks => &BLOCKS,
     }

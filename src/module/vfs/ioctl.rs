@@ -9,7 +9,7 @@ use crate::{
 };
 use linux::{fs::UserArgument, system, uapi};
 use tpfs_engine::{
-    abi::{self, DeviceInfo, ExtentInfo, FileInfo, Status, TierChoice},
+    abi::{self, DeviceInfo, ExtentInfo, FileInfo, Status, TierChoice, TierRoom},
     format::{Device, Kind, Tier, BLOCK_SIZE},
     AttrChange,
 };
@@ -28,6 +28,7 @@ pub(super) fn ioctl(file: &File, command: u32, argument: UserArgument) -> Result
             answer(&extent(file, from)?.encode())
         }
         abi::GET_FILE => answer(&file_info(file)?.encode()),
+        abi::GET_ROOM => answer(&room(file, TierRoom::decode(&argument.read()?))?.encode()),
         abi::MIGRATE => migrate(file, tier_choice(argument)?.ok_or(EINVAL)?),
         abi::PIN => pin(file, tier_choice(argument)?),
         abi::ADD_DISK => admin::add_disk(file, argument),
@@ -145,6 +146,23 @@ fn tier_choice(argument: UserArgument) -> Result<Option<Tier>> {
             reserved: [0, 0, 0, 0],
         } => tier.try_into().map(Some).map_err(|_| EINVAL),
         _ => Err(EINVAL),
+    }
+}
+
+fn room(file: &File, asked: TierRoom) -> Result<TierRoom> {
+    let tier = asked.tier.try_into().map_err(|_| EINVAL)?;
+    if asked.reserved != [0; 12] {
+        return Err(EINVAL);
+    }
+    let (volume, _) = engine(file.inode())?;
+    let wanted = asked.wanted_bytes.div_ceil(BLOCK_SIZE);
+    loop {
+        system::check_signals()?;
+        // The answer may take a sweep, which loads inodes as the movers do.
+        if let Some(blocks) = file.while_writable(|| Ok(volume.room_on(tier, wanted)?))? {
+            let room_bytes = blocks.saturating_mul(BLOCK_SIZE);
+            return Ok(TierRoom { room_bytes, ..asked });
+        }
     }
 }
 

@@ -54,14 +54,14 @@ impl SuperOperations for Tpfs {
 
     fn statfs(sb: &SuperBlock) -> Result<StatFs> {
         let volume = &sb.data().volume;
-        let usage = volume.usage();
+        let (usage, free_inodes) = (volume.usage(), volume.room_for_inodes());
         let uuid = volume.with_superblock(|superblock| superblock.header.uuid);
         Ok(StatFs {
             blocks: usage.total_blocks,
             free_blocks: usage.free_blocks,
             available_blocks: usage.available_blocks,
-            inodes: usage.inodes + usage.free_inodes,
-            free_inodes: usage.free_inodes,
+            inodes: usage.inodes + free_inodes,
+            free_inodes,
             id: u64::get(&uuid) ^ u64::get(&uuid[8..]),
             max_name_len: MAX_NAME_LEN,
         })

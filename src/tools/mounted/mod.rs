@@ -2,6 +2,7 @@
 
 //! Files of a mounted volume, and the module's ioctls on them.
 
+pub mod room;
 pub mod walk;
 
 use crate::{
@@ -21,7 +22,7 @@ use std::{
     path::{Path, PathBuf},
 };
 use tpfs_engine::abi::{
-    self, DeviceInfo, DiskChoice, ExtentInfo, FileInfo, NewDisk, Status, TierChoice,
+    self, DeviceInfo, DiskChoice, ExtentInfo, FileInfo, NewDisk, Status, TierChoice, TierRoom,
 };
 use tpfs_engine::format::DisplayUuid;
 
@@ -154,6 +155,18 @@ impl Node {
     pub fn info(&self) -> io::Result<FileInfo> {
         let bytes = self.call::<{ abi::GET_FILE }, { FileInfo::SIZE }>([0; FileInfo::SIZE])?;
         Ok(FileInfo::decode(&bytes))
+    }
+
+    /// How many more bytes `tier` could keep: at least `wanted_bytes`, or else all.
+    pub fn room_on(&self, tier: u32, wanted_bytes: u64) -> io::Result<u64> {
+        let request = TierRoom {
+            tier,
+            reserved: [0; 12],
+            wanted_bytes,
+            room_bytes: 0,
+        };
+        let bytes = self.call::<{ abi::GET_ROOM }, { TierRoom::SIZE }>(request.encode())?;
+        Ok(TierRoom::decode(&bytes).room_bytes)
     }
 
     pub fn migrate(&self, tier: u32) -> Result<()> {

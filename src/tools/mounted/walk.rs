@@ -5,9 +5,9 @@
 //! Each name is opened relative to its directory and never through a symbolic link, so nobody can
 //! lead the walk elsewhere by renaming things under it.
 
-use super::Node;
+use super::{room::check_room, Node};
 use crate::text::{complain, About};
-use anyhow::Result;
+use anyhow::{Error, Result};
 use rustix::{
     fs::{Dir, FileType, OFlags},
     io::{self, Errno},
@@ -28,12 +28,26 @@ struct Level {
 /// Visits `top`, and all directories and regular files under it, in order of name.
 ///
 /// A failure is reported and the walk goes on. Returns whether there was none.
-pub fn walk(top: Node, path: &Path, mut visit: impl FnMut(&Node, &Path) -> Result<()>) -> bool {
-    let (mut levels, mut all_well) = (Vec::<Level>::new(), true);
+pub fn walk(top: Node, path: &Path, visit: impl FnMut(&Node, &Path) -> Result<()>) -> bool {
+    let mut all_well = true;
+    walk_noting(top, path, visit, |error| {
+        complain("tpfs", &error);
+        all_well = false;
+    });
+    all_well
+}
+
+/// Like [`walk`], handing each failure to `failed`.
+pub(super) fn walk_noting(
+    top: Node,
+    path: &Path,
+    mut visit: impl FnMut(&Node, &Path) -> Result<()>,
+    mut failed: impl FnMut(Error),
+) {
+    let mut levels = Vec::<Level>::new();
     let mut note = |outcome: Result<()>, path: &Path| {
         if let Err(error) = outcome.about(path) {
-            complain("tpfs", &error);
-            all_well = false;
+            failed(error);
         }
     };
     let mut next = Some((top, path.to_owned()));
@@ -51,7 +65,7 @@ pub fn walk(top: Node, path: &Path, mut visit: impl FnMut(&Node, &Path) -> Resul
             }
         }
         let Some(level) = levels.last_mut() else {
-            return all_well;
+            return;
         };
         let Some(name) = level.names.pop() else {
             levels.pop();
@@ -67,12 +81,17 @@ pub fn walk(top: Node, path: &Path, mut visit: impl FnMut(&Node, &Path) -> Resul
     }
 }
 
-/// Walks each of `paths` whose volume has `tier`. Returns whether nothing failed.
+/// Walks each of `paths` whose volume has `tier`, if there is room there for all. Returns
+/// whether nothing failed.
 pub fn walk_each(
     paths: &[PathBuf],
     tier: Option<u32>,
     visit: impl Fn(&Node) -> Result<()>,
 ) -> bool {
+    if let Some(Err(error)) = tier.map(|tier| check_room(paths, tier)) {
+        complain("tpfs", &error);
+        return false;
+    }
     let open = |path: &Path| {
         let top = Node::open(path)?;
         tier.map_or(Ok(()), |it| top.check_tier(it)).about(path)?;

@@ -9,7 +9,8 @@ use crate::{
     workload::SCALED,
     Explorer,
 };
-use tpfs_engine::{Error, MoverState};
+use std::sync::atomic::Ordering::Relaxed;
+use tpfs_engine::{Counter, Error, MoverState, Tunable};
 
 impl Rig {
     /// Applies the operations that `make` gives for 0, 1, 2... until one finds no space. Returns
@@ -67,7 +68,8 @@ fn pm_full_of_data() {
     let mut rig = Rig::new(Shape::PM_ONLY, 0);
     rig.run(&[Create("a")]);
     rig.fill(|_| [Append("a", BLOCK, Sync)]);
-    assert!(rig.used(0) > 470);
+    // 24 blocks are kept for deleting, and 72 for overwriting.
+    assert!(rig.used(0) + 72 > 470);
     assert!(
         rig.volume.usage().available_blocks < 2,
         "an append takes a block and a log page"
@@ -83,10 +85,11 @@ fn pm_full_of_data() {
 
 #[test]
 fn pm_full_of_metadata() {
-    for shape in [Shape::PM_ONLY, Shape::TINY] {
+    // With no disk, PM has the room for an overwrite too.
+    for (shape, least) in [(Shape::PM_ONLY, 3500), (Shape::TINY, 4000)] {
         let mut rig = Rig::new(shape, 0);
         let files = rig.fill(|index| [Create(file(index))]);
-        assert!(files > 4000, "only {files} files fit");
+        assert!(files > least, "only {files} files fit");
         rig.run(&[Remount(true)]);
         rig.verify();
         rig.empty();
@@ -97,6 +100,7 @@ fn pm_full_of_metadata() {
 fn all_full() -> (Rig, usize) {
     let mut rig = Rig::new(Shape::TINY, 0);
     rig.run(&SCALED);
+    rig.run(&[Create("rest")]);
     let files = rig.fill(|index| {
         let path = file(index);
         [
@@ -107,6 +111,7 @@ fn all_full() -> (Rig, usize) {
     });
     rig.sync_all().unwrap();
     rig.fill(|index| [Create(numbered("empty", index))]);
+    rig.fill(|_| [Append("rest", BLOCK, Sync)]);
     assert_eq!(rig.volume.usage().available_blocks, 0);
     (rig, files)
 }
@@ -175,4 +180,232 @@ fn a_full_volume_survives_a_crash() {
     let mut explorer = Explorer::new(1);
     explorer.crash(&mut rig, &[Remount(true), Truncate("b", 1), Remove("a")]);
     assert!(explorer.distinct_states() > 20);
+}
+
+/// The least PM that mkfs takes: alone, with a journal, and with a disk but no journal.
+const SMALLEST: [Shape; 3] = [
+    Shape {
+        pm: 4096,
+        journal: 0,
+        disks: &[],
+    },
+    Shape {
+        pm: 4096,
+        journal: 512,
+        disks: &[(2048, 1)],
+    },
+    Shape {
+        pm: 4096,
+        journal: 0,
+        disks: &[(2048, 1)],
+    },
+];
+
+impl Rig {
+    /// Leaves no room for another block of data.
+    fn fill_with_data(&mut self) {
+        self.run(&[Create("filler")]);
+        for len in [MIB, 16 * BLOCK, BLOCK] {
+            self.fill(|_| [Append("filler", len, Sync)]);
+            self.run(&[Background(5)]);
+        }
+        self.fill(|_| [Append("filler", BLOCK, Sync)]);
+        assert!(self.volume.usage().available_blocks < 4);
+    }
+}
+
+#[test]
+fn a_full_volume_can_be_overwritten_anywhere() {
+    for shape in SMALLEST {
+        let mut rig = Rig::new(shape, 0);
+        rig.run(&[
+            Create("old"),
+            Append("old", 3 * MIB, Sync),
+            Migrate("old", 1),
+        ]);
+        rig.run(&[
+            Create("pinned"),
+            Pin("pinned", Some(0)),
+            Append("pinned", 3 * MIB, Sync),
+        ]);
+        rig.fill_with_data();
+        let mut rng = fastrand::Rng::with_seed(0);
+        for len in [1, 100, BLOCK, 17 * BLOCK, MIB, 2 * MIB].repeat(4) {
+            for path in ["old", "pinned", "filler"] {
+                let how = [Plain, Sync, Direct][rng.usize(..3)];
+                rig.run(&[
+                    Write(path, rng.u64(..MIB), len, how),
+                    Store(path, rng.u64(..MIB)),
+                ]);
+                // What an overwrite gives back is not for others to take.
+                rig.fill(|_| [Append("filler", BLOCK, Sync)]);
+            }
+        }
+        for _ in 0..1000 {
+            rig.run(&[
+                Write("old", rng.u64(..2 * MIB), 100, Sync),
+                Write("pinned", rng.u64(..2 * MIB), 100, Sync),
+            ]);
+        }
+        rig.verify();
+        rig.empty();
+    }
+}
+
+#[test]
+fn preallocated_space_can_be_filled_in_small_records_on_a_full_volume() {
+    for shape in SMALLEST {
+        let mut rig = Rig::new(shape, 0);
+        rig.run(&[Create("within"), Allocate("within", 0, MIB, true)]);
+        rig.run(&[Create("beyond"), Allocate("beyond", 0, MIB, false)]);
+        rig.fill_with_data();
+        for offset in (0..MIB - 1000).step_by(1000) {
+            rig.run(&[
+                Write("within", offset, 1000, Sync),
+                Append("beyond", 1000, Sync),
+            ]);
+            rig.fill(|_| [Append("filler", BLOCK, Sync)]);
+        }
+        assert_eq!(
+            rig.apply(Append("beyond", BLOCK, Sync)),
+            Err(Error::NoSpace)
+        );
+        rig.verify();
+        rig.empty();
+    }
+}
+
+#[test]
+fn an_overwrite_on_a_full_volume_survives_a_crash() {
+    for shape in [Shape::PM_ONLY, Shape::TINY] {
+        let mut rig = Rig::new(shape, 0);
+        rig.run(&[Create("a"), Append("a", 20 * BLOCK, Sync), Migrate("a", 1)]);
+        rig.fill_with_data();
+        rig.machine.record();
+        let mut explorer = Explorer::new(1);
+        explorer.crash(
+            &mut rig,
+            &[
+                Write("a", 100, 6 * BLOCK, Sync),
+                Write("a", 5000, 100, Sync),
+            ],
+        );
+        assert!(explorer.distinct_states() > 20);
+    }
+}
+
+#[test]
+fn creation_fails_first_and_last_for_root() {
+    for shape in [
+        SMALLEST[0],
+        Shape {
+            disks: &[(16384, 1)],
+            ..SMALLEST[1]
+        },
+    ] {
+        let mut rig = Rig::new(shape, 0);
+        rig.run(&[Create("log"), Append("log", 10, Sync)]);
+        rig.volume.host().is_privileged.store(false, Relaxed);
+        let foretold = rig.volume.room_for_inodes();
+        let made = rig.fill(|index| [Create(file(index))]) as u64;
+        assert!(
+            made.abs_diff(foretold) < made / 20,
+            "{made} files, of {foretold}"
+        );
+        assert!(rig.volume.room_for_inodes() < made / 100);
+        assert!(rig.fill(|index| [Link("log", numbered("l", index))]) < 100);
+        assert_eq!(
+            rig.apply(Xattr("log", "user.a", Some(10))),
+            Err(Error::NoSpace)
+        );
+
+        let appends = if shape.disks.is_empty() { 10 } else { 2000 };
+        rig.run(&[Append("log", BLOCK, Sync)].repeat(appends));
+        rig.volume.host().is_privileged.store(true, Relaxed);
+        assert!(rig.fill(|index| [Create(numbered("root", index))]) > 100);
+        rig.run(&[Append("log", BLOCK, Sync)].repeat(appends));
+        rig.verify();
+    }
+}
+
+#[test]
+fn a_move_that_would_not_fit_is_refused_before_it_begins() {
+    let mut rig = Rig::new(
+        Shape {
+            disks: &[(16384, 1), (512, 2)],
+            ..SMALLEST[1]
+        },
+        0,
+    );
+    for path in ["first", "second", "cold"] {
+        rig.run(&[Create(path), Append(path, 8 * MIB, Plain), Fsync(path)]);
+    }
+    rig.run(&[Pin("first", Some(0)), Migrate("first", 0), Remount(true)]);
+    let second = rig.inode("second").unwrap();
+    for tier in [0, 2] {
+        let refusal = std::iter::repeat_with(|| rig.volume.migrate(&second, 0, tier))
+            .find(|it| *it != Ok(Some(0)));
+        assert_eq!(refusal, Some(Err(Error::NoSpace)));
+        assert_eq!(rig.tiers("second"), [1]);
+    }
+    drop(second);
+    // Data that is not pinned makes way.
+    rig.run(&[
+        Pin("first", None),
+        Pin("second", Some(0)),
+        Migrate("second", 0),
+    ]);
+    assert!(rig.tiers("second").iter().all(|&tier| tier == 0));
+    rig.verify();
+}
+
+#[test]
+fn bulk_data_leaves_pm_for_small_synchronous_writes() {
+    let mut rig = Rig::new(
+        Shape {
+            disks: &[(16384, 1)],
+            ..SMALLEST[1]
+        },
+        0,
+    );
+    // No mover can help, as if the disk were busy.
+    rig.run(&[
+        Tune(Tunable::SyncThreshold, "16"),
+        Create("log"),
+        Create("bulk"),
+        Pin("bulk", Some(0)),
+    ]);
+    while rig.volume.counter(Counter::PlacedOverflow) == 0 {
+        rig.run(&[Append("bulk", 8 * BLOCK, Plain)]);
+    }
+    rig.run(&[Append("bulk", 8 * BLOCK, Plain)].repeat(100));
+    let appends = [Append("log", 200, Plain), Fsync("log")].repeat(1000);
+    assert_eq!(
+        rig.counted(Counter::WritePmBytes, |rig| rig.run(&appends)),
+        200_000
+    );
+    rig.run(&[Create("new")]);
+    rig.verify();
+}
+
+#[test]
+fn the_cleaner_leaves_what_is_promised_to_others() {
+    let mut rig = Rig::new(
+        Shape {
+            pm: 1024,
+            ..Shape::PM_ONLY
+        },
+        0,
+    );
+    let set = |index| Xattr("big", numbered("user.", index), Some(56_000));
+    rig.run(&[Create("big"), Create("a")]);
+    // 200 live pages and 64 dead ones. Only the 200 that are promised could hold a new log.
+    (0..12).chain(0..4).for_each(|index| rig.run(&[set(index)]));
+    (0..200 * 63).for_each(|index| rig.run(&[Link("a", numbered("l", index))]));
+    rig.fill_with_data();
+    let cleaned = rig.counted(Counter::LogsCleaned, |rig| rig.run(&[Truncate("big", 0)]));
+    assert_eq!(cleaned, 0);
+
+    rig.verify();
+    rig.empty();
 }

@@ -14,7 +14,7 @@ use fastrand::Rng;
 use std::{cell::Cell, collections::BTreeSet};
 use tpfs_check::{Checker, Consent, Observer, Problem, Report};
 use tpfs_engine::{
-    format::{seal, Ino, InodePlace, InodeState, Layout, Superblock},
+    format::{seal, Ino, InodePlace, InodeState, Layout, Superblock, INODES_PER_PAGE},
     Error, Result,
 };
 
@@ -132,9 +132,9 @@ fn with_word(rig: &Rig, offset: u64, change: impl FnOnce(u64) -> u64) -> Machine
 fn full_beside_a_long_log(shape: Shape) -> (Rig, u64) {
     let mut rig = Rig::new(shape, 0);
     rig.run(&[Create("a"), Create("b")]);
-    (0..60).for_each(|index| rig.run(&[Xattr("b", numbered("user.", index), Some(3300))]));
+    (0..130).for_each(|index| rig.run(&[Xattr("b", numbered("user.", index), Some(3300))]));
     let pm = rig.volume.device_usage().next().unwrap().total_blocks;
-    while pm - rig.used(0) > 45 {
+    while pm - rig.used(0) > 115 {
         rig.run(&[Append("a", BLOCK, Sync)]);
     }
     let head = InodePlace::of(rig.inode("b").unwrap().ino()).head();
@@ -170,14 +170,11 @@ fn a_repair_that_can_make_no_room_says_so_and_loses_nothing() {
 fn lost_and_found_can_be_made_when_no_other_inode_can() {
     let mut rig = Rig::new(Shape::PM_ONLY, 0);
     rig.run(&[Create("a"), Tmpfile]);
-    for path in (0..40).map(|index| numbered("f", index)) {
-        rig.run(&[Create(path), Append(path, 8 * BLOCK, Sync)]);
-    }
+    // With the root, these fill a page of inodes.
+    (0..9).for_each(|index| rig.run(&[Create(numbered("f", index))]));
+    assert_eq!(rig.volume.usage().inodes, INODES_PER_PAGE);
     while rig.apply(Append("a", BLOCK, Sync)).is_ok() {}
-    (40..).find(|index| rig.apply(Create(numbered("f", index))).is_err());
-    // These cut extents up and free nothing, so the logs grow into the reserve.
-    let mut punches = (0..160).map(|at| Punch(numbered("f", at / 4), at % 4 * 2 * BLOCK + 5, 5));
-    assert!(punches.any(|op| rig.apply(op).is_err()));
+    assert_eq!(rig.apply(Create("b")), Err(Error::NoSpace));
 
     let ino = rig.open.as_ref().unwrap().ino();
     let state = InodePlace::of(ino).state();

@@ -24,6 +24,7 @@ pub struct Host {
     random: AtomicU64,
     reports: Mutex<Vec<String>>,
     pub memory_is_plentiful: AtomicBool,
+    pub is_privileged: AtomicBool,
 }
 
 impl Host {
@@ -34,6 +35,7 @@ impl Host {
             random: AtomicU64::new(mix(seed)),
             reports: Mutex::default(),
             memory_is_plentiful: AtomicBool::new(true),
+            is_privileged: AtomicBool::new(true),
         }
     }
 
@@ -97,6 +99,10 @@ impl seam::Host for Host {
 
     fn memory_is_plentiful(&self) -> bool {
         self.memory_is_plentiful.load(Relaxed)
+    }
+
+    fn is_privileged(&self) -> bool {
+        self.is_privileged.load(Relaxed)
     }
 
     fn in_parallel(&self, count: usize, work: &(impl Fn(usize) + Sync)) {

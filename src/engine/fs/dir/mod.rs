@@ -89,7 +89,7 @@ impl<P: Platform> Inode<P> {
         let cookie = cookie_of(&mut change, self, name, inode)?;
         change.append(self, Record::Unlink { cookie, time })?;
         lose_link(&mut change, inode, time)?;
-        change.commit(Priority::Critical)?;
+        change.commit(Priority::PROMISED)?;
         self.expect_garbage();
         if inode.log.pages() > 0 {
             inode.expect_garbage();

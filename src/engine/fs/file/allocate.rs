@@ -26,7 +26,7 @@ impl<P: Platform> FileOp<'_, P> {
                 needed += entry.extent.len;
             }
         }
-        if needed > self.store.usage().available_blocks {
+        if needed > self.store.space().room_to_grow().max(0) as u64 {
             return Err(Error::NoSpace);
         }
         Ok(blocks_of(bytes))
@@ -72,7 +72,7 @@ impl<P: Platform> FileOp<'_, P> {
         };
         let tier = self.inode.pin().unwrap_or(1);
         if tier > 0 {
-            if let Ok(run) = self.store.allocate_disk_near(request, tier) {
+            if let Ok(run) = self.store.allocate_disk_near(request, tier, Priority::Data) {
                 return Ok(run);
             }
         }

@@ -12,7 +12,7 @@ use crate::{
     collections::SmallVec,
     format::{stamp_of, Addr, Extent, Run, State, Tier, BLOCK_BYTES, BLOCK_SIZE},
     seam::{Cache, CacheSpan, Pins, Platform, Source, Vector},
-    store::{Fit, Priority, Request},
+    store::{Fit, Request},
     Error, Result,
 };
 use core::ops::Range;
@@ -90,10 +90,11 @@ impl<P: Platform> Reservation<'_, P> {
             Fit::Compact
         };
         let blocks = end - blocks.start;
-        self.step
-            .op
-            .store
-            .allocate_disk_near(Request { blocks, goal, fit }, tier)
+        self.step.op.store.allocate_disk_near(
+            Request { blocks, goal, fit },
+            tier,
+            self.step.priority,
+        )
     }
 
     /// Sets PM aside for the extents' records, so that committing them cannot fail.
@@ -112,7 +113,9 @@ impl<P: Platform> Reservation<'_, P> {
         let more = |before| promised_pages(before + added) - promised_pages(before);
         match more(unsynced.extents.load(Relaxed)) {
             0 => {}
-            pages => store.space().check_pm_room(pages, Priority::Metadata)?,
+            pages => store
+                .space()
+                .check_pm_room(pages, self.step.priority.for_log())?,
         }
         // First, because a parallel writer may reach its disk before this one stores the cursor.
         let cursor = store.io().flush_cursor();

@@ -195,10 +195,7 @@ impl<'a, P: Platform> Draft<'a, P> {
         release: &mut impl Release,
     ) -> Result {
         let (FileOp { store, inode, .. }, record) = (self.op, self.record(size, time));
-        let priority = match self.priority {
-            Priority::Data => Priority::Metadata,
-            other => other,
-        };
+        let priority = self.priority.for_log();
         store.commit(&[inode.log.stage(store, &record, priority)?]);
         inode.state.apply_to_file(&record, release)?;
         self.committed();

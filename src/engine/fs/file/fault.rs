@@ -77,6 +77,7 @@ impl<P: Platform> FileOp<'_, P> {
     pub(crate) fn map_in_pm<T>(
         &self,
         fault: Fault,
+        priority: Priority,
         is_plentiful: bool,
         install: impl FnOnce(Mapping<'_>) -> T,
     ) -> Result<T> {
@@ -87,7 +88,10 @@ impl<P: Platform> FileOp<'_, P> {
         };
         let _locked = self.lock_settled(span.clone())?;
         if self.ready_mapping(fault)?.is_none() {
-            self.make_mappable(fault, span, is_plentiful)?;
+            if priority == Priority::Overwrite && !self.file.is_allocated(fault.blocks()) {
+                return Err(Error::NoSpace);
+            }
+            self.make_mappable(fault, span, priority, is_plentiful)?;
         }
         Ok(install(
             self.ready_mapping(fault)?.unwrap_or(Mapping::Small),
@@ -160,8 +164,14 @@ impl<P: Platform> FileOp<'_, P> {
     }
 
     /// Brings the fault's blocks to PM, if it can. The caller holds `span`, which includes them.
-    fn make_mappable(&self, fault: Fault, span: Range<u64>, is_plentiful: bool) -> Result {
-        let mut draft = Draft::new(self, Priority::Metadata, self.store.stamp())?;
+    fn make_mappable(
+        &self,
+        fault: Fault,
+        span: Range<u64>,
+        priority: Priority,
+        is_plentiful: bool,
+    ) -> Result {
+        let mut draft = Draft::new(self, priority, self.store.stamp())?;
         let blocks = fault.blocks();
         let home = self.file.home(blocks.start).extent.clip(blocks.clone());
         if home.is_disk_data() && !fault.huge {

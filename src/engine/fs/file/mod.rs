@@ -44,8 +44,8 @@ pub use write::MAX_ATOMIC_WRITE;
 
 use crate::{
     atomic::{Acquire, AtomicU64, Relaxed},
-    format::{Extent, Size, State, BLOCK_SIZE, MAX_FILE_BLOCKS},
-    lock::{Access, EndLock, RangeGuard, RangeLock},
+    format::{Device, Extent, Size, State, BLOCK_SIZE, MAX_FILE_BLOCKS},
+    lock::{Access, RangeGuard, RangeLock, WordLock},
     map::{walk, Entry, ExtentMap, Homes},
     seam::Platform,
     store::Store,
@@ -62,7 +62,7 @@ const LEAVES_PER_CPU: usize = 4;
 
 pub(crate) struct File<P: Platform> {
     /// Held to change the size. Writes that leave it at a block boundary share it.
-    eof: EndLock<P>,
+    eof: WordLock<P>,
     ranges: RangeLock<P>,
     /// The size that programs see.
     size: AtomicU64,
@@ -79,7 +79,7 @@ pub(crate) struct File<P: Platform> {
 impl<P: Platform> Default for File<P> {
     fn default() -> Self {
         Self {
-            eof: EndLock::default(),
+            eof: WordLock::default(),
             ranges: RangeLock::default(),
             size: AtomicU64::new(0),
             durable_size: AtomicU64::new(0),
@@ -290,6 +290,18 @@ impl<P: Platform> File<P> {
             }
         }
         Ok(())
+    }
+
+    /// Whether all of `blocks` have space, so that writing them frees as much as it takes.
+    pub(crate) fn is_allocated(&self, blocks: Range<u64>) -> bool {
+        walk(blocks, |block| self.locate(block, 0)).all(|it| it.extent.state != State::Hole)
+    }
+
+    /// Whether committing its cached writes would free blocks on a device that is `wanted`.
+    pub(crate) fn has_superseded(&self, wanted: impl Fn(Device) -> bool) -> bool {
+        let cached = self.unsynced.map.range(ALL_BLOCKS);
+        let mut replaced = cached.flat_map(|it| self.homes(it.extent.blocks()));
+        replaced.any(|it| wanted(it.extent.addr.device()))
     }
 
     /// Whether all of `blocks` have their homes on disks.

@@ -6,8 +6,8 @@ use super::{File, ALL_BLOCKS};
 use crate::{
     format::{Addr, DeviceSet, Extent, State},
     fs::Inode,
-    lock::{Access, EndGuard, RangeGuard},
-    seam::{Backing, Cache, Pins, Platform},
+    lock::{Access, RangeGuard, WordGuard},
+    seam::{Backing, Cache, Pins, Platform, RangeClass},
     store::Store,
     Result,
 };
@@ -94,8 +94,11 @@ impl<'a, P: Platform> FileOp<'a, P> {
     }
 
     /// Keeps everyone else out of a file that is to change.
-    pub(super) fn lock_alone(&self) -> Result<(RangeGuard<'a, P>, EndGuard<'a, P>)> {
-        let end = self.file.eof.lock(Access::Exclusive)?;
+    pub(super) fn lock_alone(&self) -> Result<(RangeGuard<'a, P>, WordGuard<'a, P>)> {
+        let end = self
+            .file
+            .eof
+            .lock(RangeClass::EndOfFile, Access::Exclusive)?;
         let blocks = self.lock_all()?;
         self.store.check_writable()?;
         Ok((blocks, end))

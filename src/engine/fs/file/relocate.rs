@@ -129,7 +129,7 @@ impl<P: Platform> FileOp<'_, P> {
         self.store.check_writable()?;
 
         while !pieces.is_empty() {
-            let mut draft = Draft::new(self, Priority::Critical, self.store.stamp())?;
+            let mut draft = Draft::new(self, Priority::FREEING, self.store.stamp())?;
             let mut sources = 0;
             while draft.extents().len() < MAX_RECORD_EXTENTS {
                 let Some(mut piece) = pieces.pop() else { break };

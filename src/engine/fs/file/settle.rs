@@ -129,7 +129,7 @@ impl<'a, P: Platform> FileOp<'a, P> {
             let mark = self
                 .inode
                 .log
-                .stage(self.store, &record, Priority::Critical)?;
+                .stage(self.store, &record, Priority::PROMISED)?;
             self.inode.commit_with_times(self.store, Some(mark))?;
             self.inode
                 .state

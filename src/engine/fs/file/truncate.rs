@@ -25,7 +25,7 @@ impl<P: Platform> FileOp<'_, P> {
         let grows = size > file.size();
         let priority = match size {
             _ if grows => Priority::Metadata,
-            0 => Priority::Critical,
+            0 => Priority::FREEING,
             _ => Priority::Trim,
         };
         let mut draft = Draft::new(self, priority, stamp_of(attrs.ctime))?;

@@ -5,8 +5,9 @@
 use super::{blocks_of, FileOp, ALL_BLOCKS};
 use crate::{
     format::{Time, BLOCK_SIZE, MAX_FILE_SIZE},
-    lock::{Access, EndGuard, RangeGuard},
-    seam::Platform,
+    lock::{Access, RangeGuard, WordGuard},
+    seam::{Platform, RangeClass},
+    store::Priority,
     Error, Result,
 };
 use core::ops::Range;
@@ -21,8 +22,10 @@ pub(crate) struct Step<'a, P: Platform> {
     pub(super) time: Time,
     /// The write-size counter of its new extents.
     pub(crate) counter: u8,
+    /// How deep into the reserves its data may reach.
+    pub(crate) priority: Priority,
     _blocks: RangeGuard<'a, P>,
-    _eof: Option<EndGuard<'a, P>>,
+    _eof: Option<WordGuard<'a, P>>,
 }
 
 impl<P: Platform> FileOp<'_, P> {
@@ -42,6 +45,7 @@ impl<P: Platform> FileOp<'_, P> {
             bytes,
             time,
             counter: 0,
+            priority: Priority::Data,
             _blocks,
             _eof,
         };
@@ -64,7 +68,7 @@ impl<P: Platform> FileOp<'_, P> {
             } else {
                 Access::Exclusive
             };
-            let eof = file.eof.lock(access)?;
+            let eof = file.eof.lock(RangeClass::EndOfFile, access)?;
             let size = file.size();
             if aligned && size % BLOCK_SIZE != 0 {
                 continue;

@@ -7,7 +7,7 @@ use crate::{
     collections::SmallVec,
     format::{stamp_of, Extent, Run, Size, State, BLOCK_SIZE},
     seam::{Cache, Pins, Placement, Platform, Source},
-    store::{Priority, DELTA_PIECE},
+    store::DELTA_PIECE,
     Counter, Result,
 };
 use core::ops::Range;
@@ -30,7 +30,7 @@ impl<P: Platform> Step<'_, P> {
         let FileOp {
             store, inode, file, ..
         } = *self.op;
-        let mut draft = Draft::new(self.op, Priority::Data, stamp_of(self.time))?;
+        let mut draft = Draft::new(self.op, self.priority, stamp_of(self.time))?;
         draft.counter = self.counter;
         let (bytes, size) = (&self.bytes, file.size());
 
@@ -60,7 +60,7 @@ impl<P: Platform> Step<'_, P> {
             }
         }
         let record = draft.record(Size::AtLeast(bytes.end), Some(self.time));
-        let mark = inode.log.stage(store, &record, Priority::Metadata)?;
+        let mark = inode.log.stage(store, &record, self.priority.for_log())?;
 
         let mut copy = || {
             if let Some(tail) = &tail {

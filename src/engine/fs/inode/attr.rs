@@ -112,9 +112,12 @@ impl<P: Platform> Inode<P> {
         let meta = state.meta.lock();
         state.times_dirty.store(false, SeqCst);
         let attr = state.attr(&meta);
-        let mark = self
-            .log
-            .stage(store, &Record::Attr(attr), Priority::Critical);
+        // What is promised to cached writes covers their times.
+        let priority = match staged {
+            Some(_) => Priority::PROMISED,
+            None => Priority::FREEING,
+        };
+        let mark = self.log.stage(store, &Record::Attr(attr), priority);
         let mark = mark.inspect_err(|_| state.times_dirty.store(true, Relaxed))?;
         match staged {
             Some(staged) => {

@@ -156,7 +156,14 @@ impl<P: Platform> Inode<P> {
         meta: &mut Meta<P>,
         inline: bool,
     ) -> Result {
-        self.replace_log(store, inline, |emit| self.describe(meta, emit))?;
+        let size = self.log_size_with(meta);
+        let priority = match size.spill {
+            // Such a log takes more PM than it frees.
+            Some(_) if size.live_pages > size.pages && !inline => Priority::Metadata,
+            // No name can be removed meanwhile, and the old log is freed before one can.
+            _ => Priority::Critical(meta.unlink_reserve()),
+        };
+        self.replace_log(store, inline, priority, |emit| self.describe(meta, emit))?;
         store.stats().add(Counter::LogsCleaned, 1);
         if let Some(run) = meta.spill.take() {
             store.release(run);
@@ -171,12 +178,13 @@ impl<P: Platform> Inode<P> {
         &self,
         store: &Store<P>,
         inline: bool,
+        priority: Priority,
         describe: impl Fn(&mut dyn FnMut(&Record<'_>) -> Result) -> Result,
     ) -> Result {
         store.io().check_good_at(self.log.head().offset)?;
         let switch = |inline| {
             let log = Log::begin(store, self.ino(), inline);
-            let written = describe(&mut |record| log.add(store, record, Priority::Critical));
+            let written = describe(&mut |record| log.add(store, record, priority));
             if written.is_ok() {
                 store.commit(&[log.head()]);
                 self.log.swap(&log);

@@ -12,7 +12,7 @@ use crate::{
     },
     fs::file::Forget,
     seam::{Platform, Vector},
-    store::{Fit, Request, Store, ANY_DISK_TIER},
+    store::{Fit, Priority, Request, Store, ANY_DISK_TIER},
     Counter, Damage, Error, Result,
 };
 
@@ -44,7 +44,8 @@ impl<P: Platform> LogAlone<'_, P> {
             let cursor = store.io().flush_cursor();
             store.io().write_blocks(run.addr, &bytes)?;
             store.flush(DeviceSet::of(run.addr.device()), cursor)?;
-            inode.replace_log(store, true, |emit| {
+            let priority = Priority::Critical(self.meta.unlink_reserve());
+            inode.replace_log(store, true, priority, |emit| {
                 emit(&Record::Spill { run, len, checksum })
             })
         };

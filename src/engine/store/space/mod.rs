@@ -6,9 +6,11 @@
 
 mod device;
 mod free;
+mod reserves;
 
 pub use free::Fit;
 pub(super) use free::FreeSet;
+pub use reserves::Priority;
 
 use crate::{
     atomic::{Acquire, AtomicU32, AtomicU64, AtomicU8, AtomicUsize, Padded, Relaxed, Release},
@@ -18,19 +20,7 @@ use crate::{
 };
 use core::ops::{Range, RangeInclusive};
 use device::Allocator;
-
-/// How deep into PM's reserves an allocation may reach.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Priority {
-    /// File data, which can go to a disk instead.
-    Data,
-    /// What can be nowhere but in PM: inodes, logs and mapped data.
-    Metadata,
-    /// Cutting part of a file away. That can lengthen its log for good, so it leaves some room.
-    Trim,
-    /// Work that frees space or keeps a promise: deletion, migration, cleaning and writeback.
-    Critical,
-}
+use reserves::Reserves;
 
 /// What an allocation wants. It may get fewer blocks, and then asks again.
 #[derive(Clone, Copy, Debug)]
@@ -76,10 +66,7 @@ pub struct Space<R: Runtime> {
     members: AtomicU32,
     /// Those that take new data.
     open: AtomicU32,
-    /// PM that is kept for [`Priority::Trim`] and [`Priority::Critical`], beside `promised`.
-    critical_reserve: u64,
-    /// PM that data leaves to metadata, when data has somewhere else to go.
-    metadata_reserve: u64,
+    reserves: Reserves,
     /// PM set aside for log pages that cached writes and the removal of names will need.
     promised: Padded<AtomicU64>,
     /// Spreads new extents over the disks of a tier.
@@ -93,15 +80,13 @@ impl<R: Runtime> Space<R> {
     pub(super) fn new(layout: &Layout) -> Result<Self> {
         let pm = Allocator::new()?;
         pm.reset(layout.data.clone());
-        let blocks = layout.data.end - layout.data.start;
         Ok(Self {
             pm,
             disks: Default::default(),
             tiers: Default::default(),
             members: AtomicU32::new(0),
             open: AtomicU32::new(0),
-            critical_reserve: (blocks / 64).clamp(24, 16384),
-            metadata_reserve: blocks / 32,
+            reserves: Reserves::of(layout),
             promised: Padded::default(),
             rotor: Padded::default(),
             set_aside: Lock::new(Default::default(), LockClass::Innermost),
@@ -239,29 +224,6 @@ impl<R: Runtime> Space<R> {
         self.pm.free_estimate()
     }
 
-    /// The PM that an allocation with this priority must leave free.
-    #[inline]
-    pub(crate) fn pm_reserve(&self, priority: Priority) -> u64 {
-        let critical = || self.critical_reserve + self.promised.load(Relaxed);
-        match priority {
-            Priority::Data if self.has_open_disks() => critical() + self.metadata_reserve,
-            Priority::Data | Priority::Metadata => critical(),
-            Priority::Trim => critical().saturating_sub(self.critical_reserve / 2),
-            Priority::Critical => 0,
-        }
-    }
-
-    /// Whether `blocks` of PM could be had with this priority.
-    #[inline]
-    pub fn check_pm_room(&self, blocks: u64, priority: Priority) -> Result {
-        let needed = self.pm_reserve(priority) + blocks;
-        if self.pm.free_estimate() >= needed || self.pm.free() >= needed {
-            Ok(())
-        } else {
-            Err(Error::PmFull)
-        }
-    }
-
     /// The pool of PM that owns `block`.
     pub(super) fn pm_pool_of(&self, block: u64) -> usize {
         self.pm.pool_of(block)
@@ -279,10 +241,15 @@ impl<R: Runtime> Space<R> {
             Some(goal) if goal.is_pm() => self.pm.take_at(goal.block(), request.blocks),
             _ => None,
         };
-        match continued.or_else(|| self.pm.take(request.blocks, request.fit)) {
-            Some(blocks) => Ok(run_on(Device::PM, blocks)),
-            None => Err(Error::PmFull),
+        let Some(blocks) = continued.or_else(|| self.pm.take(request.blocks, request.fit)) else {
+            return Err(Error::PmFull);
+        };
+        // Another CPU may have passed the same check.
+        if let Err(error) = self.check_pm_room(0, priority) {
+            self.pm.give(blocks);
+            return Err(error);
         }
+        Ok(run_on(Device::PM, blocks))
     }
 
     /// Takes a block for metadata from one pool of PM.
