@@ -16,7 +16,7 @@ use tpfs_engine::{
     },
     seam::{Once, Platform, Vector},
     store::Store,
-    Damage, Result,
+    Damage, Error, Result,
 };
 
 /// Every log page in PM, dead ones included, by inode and position. Made when first needed.
@@ -98,6 +98,8 @@ impl<'a, P: Platform> Digger<'a, P> {
             }
             match unless_out_of_memory(self.read_record(&slots[index..], key, &mut payload))? {
                 Ok(frame) => self.keep(frame, &payload, &mut may_spill, &mut remains)?,
+                // The word only happens to be near the mark.
+                Err(Error::Corrupt(_)) if distance.is_ok_and(|bits| bits != 0) => {}
                 Err(_) => remains.has_gaps = true,
             }
         }

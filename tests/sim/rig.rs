@@ -96,11 +96,17 @@ pub fn admit(machine: &Machine) -> Result<Superblock, Refusal> {
 
 /// Mounts read-only, as the module would: every disk must be admitted, and nothing be damaged.
 pub fn recover(machine: &Machine, seed: u64) -> Result<Volume> {
+    let volume = recover_damaged(machine, seed)?;
+    assert_eq!(volume.host().take_reports(), [""; 0]);
+    assert_eq!(volume.damage_found(), 0);
+    Ok(volume)
+}
+
+/// Like [`recover`], but inodes may be damaged.
+pub fn recover_damaged(machine: &Machine, seed: u64) -> Result<Volume> {
     let superblock = admit(machine).expect("the devices are admitted");
     let mut volume = Volume::new(media(machine, seed), &superblock)?;
     volume.recover()?;
-    assert_eq!(volume.host().take_reports(), [""; 0]);
-    assert_eq!(volume.damage_found(), 0);
     Ok(volume)
 }
 

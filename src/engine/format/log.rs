@@ -30,7 +30,8 @@ pub const HEAD_PAYLOAD: usize = 16;
 /// The offset of the payload in a continuation slot.
 pub const CONTINUATION_PAYLOAD: usize = 8;
 
-/// A word this close to a mark is the mark, damaged: by chance, one in 2^40 would be.
+/// A word this close to a mark is the mark, damaged, if a whole record follows it. By chance one
+/// word in 2^41 is so close, and one in 2^32 of those has the checksum too.
 pub const NEAR_MISS_BITS: u32 = 5;
 
 /// The longest payload.

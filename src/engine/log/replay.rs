@@ -11,7 +11,7 @@ use crate::{
     },
     seam::{Platform, Vector},
     store::Store,
-    Damage, Result,
+    Damage, Error, Result,
 };
 
 impl<P: Platform> Log<P> {
@@ -26,15 +26,15 @@ impl<P: Platform> Log<P> {
         while let Some(record_type) = reader.next_record()? {
             apply(&Record::decode(record_type, &reader.payload, &mut extents)?)?;
         }
-        let tail = Tail::new(reader.unused, (reader.end - reader.unused) / SLOT_SIZE);
+        let Cursor { unused, end, .. } = reader.at;
+        let tail = Tail::new(unused, (end - unused) / SLOT_SIZE);
         Ok(Self::new(store, ino, reader.chain, tail))
     }
 }
 
-struct Reader<'a, P: Platform> {
-    store: &'a Store<P>,
-    ino: Ino,
-    chain: Chain<P>,
+/// How far a reader has come.
+#[derive(Clone, Copy)]
+struct Cursor {
     /// The next slot to read.
     offset: u64,
     /// The end of the current page, or of the inline slots.
@@ -43,6 +43,13 @@ struct Reader<'a, P: Platform> {
     unused: u64,
     /// The word that leads to the next page.
     link: u64,
+}
+
+struct Reader<'a, P: Platform> {
+    store: &'a Store<P>,
+    ino: Ino,
+    chain: Chain<P>,
+    at: Cursor,
     /// The payload of the last record read.
     payload: P::Vec<u8>,
 }
@@ -60,10 +67,12 @@ impl<'a, P: Platform> Reader<'a, P> {
                 replayed: true,
                 pages: Default::default(),
             },
-            offset: place.slots(),
-            end: place.slots() + INLINE_SLOTS * SLOT_SIZE,
-            unused: place.slots(),
-            link: place.next(),
+            at: Cursor {
+                offset: place.slots(),
+                end: place.slots() + INLINE_SLOTS * SLOT_SIZE,
+                unused: place.slots(),
+                link: place.next(),
+            },
             payload: Default::default(),
         };
         match head {
@@ -97,24 +106,27 @@ impl<'a, P: Platform> Reader<'a, P> {
             return Err(Damage::LogPage.into());
         }
         self.chain.pages.try_push(page)?;
-        self.link = page * BLOCK_SIZE;
-        self.offset = self.link + SLOT_SIZE;
-        self.unused = self.offset;
-        self.end = self.link + BLOCK_SIZE;
+        let link = page * BLOCK_SIZE;
+        self.at = Cursor {
+            offset: link + SLOT_SIZE,
+            end: link + BLOCK_SIZE,
+            unused: link + SLOT_SIZE,
+            link,
+        };
         P::relax();
         Ok(())
     }
 
     /// The offset of the next slot, following the chain.
     fn next_slot(&mut self) -> Result<Option<u64>> {
-        if self.offset == self.end {
-            match self.store.read_sealed(self.link)? {
+        if self.at.offset == self.at.end {
+            match self.store.read_sealed(self.at.link)? {
                 END_OF_LOG => return Ok(None),
                 page => self.enter(page)?,
             }
         }
-        self.offset += SLOT_SIZE;
-        Ok(Some(self.offset - SLOT_SIZE))
+        self.at.offset += SLOT_SIZE;
+        Ok(Some(self.at.offset - SLOT_SIZE))
     }
 
     /// Reads the next committed record into `payload`, and returns its type.
@@ -123,11 +135,28 @@ impl<'a, P: Platform> Reader<'a, P> {
         while let Some(offset) = self.next_slot()? {
             match (self.store.read_word(offset)? ^ key.mark(offset)).count_ones() {
                 0 => return self.read_record(offset, key.seed(offset)).map(Some),
-                1..=NEAR_MISS_BITS => return Err(Damage::Mark.into()),
+                1..=NEAR_MISS_BITS if self.holds_record(offset, key.seed(offset))? => {
+                    return Err(Damage::Mark.into())
+                }
                 _ => {}
             }
         }
         Ok(None)
+    }
+
+    /// Whether a whole record starts in the slot just read, which tells a damaged mark from a word
+    /// that is near it by chance. The reader stays where it is.
+    #[cold]
+    fn holds_record(&mut self, offset: u64, seed: u32) -> Result<bool> {
+        let (at, pages) = (self.at, self.chain.pages.len());
+        let outcome = self.read_record(offset, seed);
+        self.at = at;
+        self.chain.pages.truncate(pages);
+        match outcome {
+            Ok(_) => Ok(true),
+            Err(Error::Corrupt(_)) => Ok(false),
+            Err(error) => Err(error),
+        }
     }
 
     fn read_record(&mut self, offset: u64, seed: u32) -> Result<u8> {
@@ -144,7 +173,7 @@ impl<'a, P: Platform> Reader<'a, P> {
             self.payload.extend(&slot[CONTINUATION_PAYLOAD..]);
         }
         self.payload.truncate(len);
-        self.unused = self.offset;
+        self.at.unused = self.at.offset;
 
         let checksum = P::crc32c(
             P::crc32c(seed, &head[HEAD_FRAME..HEAD_PAYLOAD]),

@@ -35,6 +35,8 @@ pub struct JournalUsage {
     pub live_blocks: u64,
     /// Those that hold a previous version.
     pub previous_blocks: u64,
+    /// The files that the next checkpoint will visit.
+    pub owners: u64,
     /// The writes to all blocks since mkfs.
     pub total_writes: u64,
     /// The writes to the most written one.
@@ -318,7 +320,12 @@ impl<P: Platform> Journal<'_, P> {
     /// the version after it, it is kept for a delta update.
     pub(crate) fn retire(&self, addr: Addr, next: Option<Addr>) {
         let (index, blocks) = (self.index_of(addr), &mut *self.area.blocks.lock());
-        self.area.live.store(self.live().saturating_sub(1), Relaxed);
+        let live = self.live().saturating_sub(1);
+        self.area.live.store(live, Relaxed);
+        if live == 0 {
+            // No checkpoint comes to an empty journal, to strike off the files that have gone.
+            while blocks.owners.pop_first().is_some() {}
+        }
         if let Some(previous) = blocks.previous.remove(index) {
             self.free_block(blocks, previous);
         }
@@ -340,6 +347,7 @@ impl<P: Platform> Journal<'_, P> {
             total_blocks: self.capacity(),
             live_blocks: self.live(),
             previous_blocks: blocks.previous.len() as u64,
+            owners: blocks.owners.len() as u64,
             total_writes: blocks
                 .writes
                 .iter()

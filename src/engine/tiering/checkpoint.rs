@@ -12,7 +12,7 @@
 use super::{batch::Batch, Hosted, Tiering};
 use crate::{
     atomic::{Acquire, AtomicBool, AtomicU32, AtomicU64, Relaxed, Release},
-    format::Ino,
+    format::{Ino, Kind},
     seam::{Host, Migration},
     Counter, Error, Result, Tunable,
 };
@@ -165,9 +165,11 @@ impl<P: Hosted> Tiering<P> {
                 break;
             };
             let first = if ino == from { block } else { 0 };
-            let reached = self
-                .inode(ino)
-                .and_then(|inode| batch.add_journalled(inode, first));
+            let reached = self.inode(ino).and_then(|inode| match inode.kind() {
+                Kind::File => batch.add_journalled(inode, first),
+                // The owner was deleted, and its number used again.
+                _ => Err(Error::Stale),
+            });
             cursor = Some((ino + 1, 0));
             match reached {
                 Ok(Some(block)) => cursor = Some((ino, block)),

@@ -8,7 +8,7 @@ use crate::{
     explore::fixture,
     fuzz::{self, Reach, Tally},
     op::Op::Create,
-    rig::{recover, Rig, Shape},
+    rig::{recover, recover_damaged, Rig, Shape},
     world::{media, Images, Machine, Platform, Volume},
 };
 use fastrand::Rng;
@@ -16,8 +16,8 @@ use std::{fs, path::Path};
 use tpfs_check::{Checker, Problem};
 use tpfs_engine::{
     format::{
-        commit_payload, seal, unseal, InodePlace, Layout, Superblock, WordStore, END_OF_LOG,
-        TRANSACTION_STORES,
+        commit_payload, frame, seal, unseal, InodePlace, Layout, LogHead, LogKey, Superblock,
+        WordStore, END_OF_LOG, HEAD_FRAME, SLOT_SIZE, TRANSACTION_STORES,
     },
     AttrChange,
 };
@@ -100,6 +100,39 @@ fn an_interrupted_transaction_is_judged_as_finished_wherever_it_stores() {
         assert_eq!(check(interrupted).0, expected, "a store at {offset}");
     }
     assert!(damaging > 100);
+}
+
+#[test]
+fn a_word_near_a_mark_is_damage_only_before_a_whole_record() {
+    let mut rig = Rig::new(Shape::TINY, 0);
+    rig.run(&[Create("a")]);
+    let ino = rig.inode("a").unwrap().ino();
+    let (place, sound) = (InodePlace::of(ino), rig.machine.state().current.clone());
+    let head = unseal(place.head(), sound.word(0, place.head())).unwrap();
+    let LogHead::Inline(epoch) = LogHead::decode(head) else {
+        panic!("a new log starts in its inode");
+    };
+    let salt = rig.volume.with_superblock(|it| it.header.salt);
+    let mark = |slot| LogKey::new(salt, ino, epoch).mark(slot);
+    let is_sound_with_near_miss = |slot: u64, frame: Option<u32>| {
+        let mut images = sound.clone();
+        images.0[0].write(slot, &(mark(slot) ^ 0b10100).to_le_bytes());
+        if let Some(frame) = frame {
+            images.0[0].write(slot + HEAD_FRAME as u64, &frame.to_le_bytes());
+        }
+        let volume = recover_damaged(&Machine::new(images.clone()), 1).unwrap();
+        let loads = volume.load(ino).is_ok();
+        assert_eq!(check(images).0.is_empty(), loads);
+        loads
+    };
+
+    let (used, unused) = (place.slots(), place.slots() + 2 * SLOT_SIZE);
+    assert_eq!(sound.word(0, used), mark(used));
+    assert!(!is_sound_with_near_miss(used, None));
+    // Old bytes may give any length: within the slot, past the log's end, or past the limit.
+    for len in [8, 4000, 1 << 20] {
+        assert!(is_sound_with_near_miss(unused, Some(frame(1, len))));
+    }
 }
 
 /// A lost store can cut a log short. The page that falls off is free, but still holds its marks.

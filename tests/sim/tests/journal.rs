@@ -83,6 +83,24 @@ fn checkpoint_when_full() {
 }
 
 #[test]
+fn a_deleted_file_does_not_stay_an_owner() {
+    let owners = |rig: &Rig| rig.volume.journal_usage().owners;
+    let mut rig = with_cold_file(16, 8);
+    rig.run(&[overwrite(0), Remove("b"), Evict]);
+    assert_eq!(owners(&rig), 0, "the journal is empty");
+
+    let mut rig = with_cold_file(16, 8);
+    rig.run(&[Create("c"), Append("c", 8 * BLOCK, Plain), Fsync("c")]);
+    rig.run(&[overwrite(0), Write("c", 77, 100, Sync)]);
+    assert_eq!(owners(&rig), 2);
+    let ino = rig.inode("b").unwrap().ino();
+    rig.run(&[Remove("b"), Evict, Mkdir("b")]);
+    assert_eq!(rig.inode("b").unwrap().ino(), ino);
+    rig.run(&[Checkpoint]);
+    assert_eq!(owners(&rig), 0, "a directory has the number now");
+}
+
+#[test]
 fn a_revoked_block_does_not_reach_the_next_owner() {
     let revocations: [&[Op]; 7] = [
         &[Truncate("b", BLOCK)],
