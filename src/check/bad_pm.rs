@@ -10,8 +10,7 @@ use crate::{Checker, Problem, Report};
 use std::ops::Range;
 use tpfs_engine::{
     format::{
-        Field, InodePlace, LogHead, LogKey, BLOCK_SIZE, INLINE_SLOTS, INODES_PER_PAGE,
-        SEQUENCE_OFFSET, SLOT_SIZE,
+        Field, InodePlace, LogHead, LogKey, BLOCK_SIZE, INLINE_SLOTS, SEQUENCE_OFFSET, SLOT_SIZE,
     },
     seam::Platform,
     Result,
@@ -67,20 +66,21 @@ impl<P: Platform> Checker<P> {
         }
     }
 
-    /// Puts a damaged mark in each slot that a log in the inode page had in `sector`. Zeros would
+    /// Puts a mark with no record in each slot that a log in the inode page had in `sector`. Zeros would
     /// pass for records that never committed, and so hide the loss.
     fn spoil_slots(&self, page: u64, sector: &Range<u64>, bytes: &mut [u8; SECTOR]) {
-        for place in (0..INODES_PER_PAGE).map(|index| InodePlace { page, index }) {
+        for place in InodePlace::all_in(page) {
             let head = self.store.read_sealed(place.head());
             let Ok(LogHead::Inline(epoch)) = head.map(LogHead::decode) else {
                 continue;
             };
-            let key = LogKey::new(self.store.salt(), place.ino(), epoch);
+            let tenant = self.store.inodes().tenant(place);
+            let ino = tenant.map_or(place.ino(), |it| it.ino);
+            let key = LogKey::new(self.store.salt(), ino, epoch);
             let slots = (0..INLINE_SLOTS).map(|slot| place.slots() + slot * SLOT_SIZE);
             for offset in slots.filter(|it| sector.contains(it)) {
-                let damaged = key.mark(offset) ^ 2;
-                bytes[(offset - sector.start) as usize..][..8]
-                    .copy_from_slice(&damaged.to_le_bytes());
+                key.mark(offset)
+                    .put(&mut bytes[(offset - sector.start) as usize..]);
             }
         }
     }

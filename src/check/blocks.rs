@@ -79,6 +79,11 @@ impl<P: Platform> Checker<P> {
     fn saved_space_agrees(&self, header: &SuperHeader, report: &Report<P>) -> Result<bool> {
         let mut runs = P::Vec::<Run>::default();
         let (mut free_inodes, mut inodes) = (P::Vec::default(), 0u64);
+        let (mut guests, mut saved_guests) = (P::Vec::default(), P::Vec::default());
+        self.store
+            .inodes()
+            .guests()
+            .for_each(|ino, place| guests.try_push((ino, place.ino())))?;
         self.store.read_saved_space(header, |item| match item {
             SavedItem::Free(run) => runs.try_push(run),
             SavedItem::FreeInodes { page, mask } => free_inodes.try_push((page, mask)),
@@ -86,10 +91,13 @@ impl<P: Platform> Checker<P> {
                 inodes = inodes.saturating_add(count);
                 Ok(())
             }
+            SavedItem::Guest(ino, place) => saved_guests.try_push((ino, place.ino())),
             // It is only an estimate, which a scan makes afresh.
             SavedItem::UnlinkReserve(_) => Ok(()),
         })?;
-        free_inodes.sort_unstable();
+        for list in [&mut free_inodes, &mut guests, &mut saved_guests] {
+            list.sort_unstable();
+        }
         runs.try_reserve(report.claims.len())?;
         runs.extend_with(report.claims.len(), |index| report.claims[index].run);
         runs.sort_unstable_by_key(|run| run.addr);
@@ -98,6 +106,7 @@ impl<P: Platform> Checker<P> {
         // be none. Blocks of the journal lie outside the space, and so fail the tiling.
         Ok(self.tiles_space(&runs)
             && *free_inodes == *report.free_inodes
+            && *guests == *saved_guests
             && inodes == report.inodes()
             && report
                 .nodes

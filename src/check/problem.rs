@@ -4,7 +4,7 @@
 
 use std::fmt;
 use tpfs_engine::{
-    format::{Device, Ino, InodeState, Run},
+    format::{Device, Ino, InodePlace, InodeState, Run},
     Error,
 };
 
@@ -46,6 +46,13 @@ pub enum Problem {
         ino: Ino,
         /// What the word must have said, unless nothing tells.
         evident: Option<InodeState>,
+    },
+    /// A place is not clearly free, though the inode that it seems to hold lies elsewhere.
+    Twin {
+        /// The inode.
+        ino: Ino,
+        /// The place that is to be freed.
+        place: InodePlace,
     },
     /// An inode cannot be loaded.
     Inode {
@@ -191,6 +198,7 @@ impl Problem {
             Self::MapWord(_) | Self::InodePage { .. } => "rebuilt from the inodes",
             Self::State { evident: None, .. } => "freed, since nothing leads to it",
             Self::State { .. } => "restored",
+            Self::Twin { .. } => "freed, and the later copy kept",
             Self::Inode { loss, .. } => match loss {
                 Loss::Nothing => "rewritten, with nothing lost",
                 Loss::Part => "salvaged, but some of its contents or attributes may be lost",
@@ -240,6 +248,9 @@ impl fmt::Display for Problem {
                 write!(f, "the inode map omits block {page}, which holds inodes")
             }
             Self::State { ino, .. } => write!(f, "inode {ino}: its state word is damaged"),
+            Self::Twin { ino, place } => {
+                write!(f, "inode {ino}: block {} has an old copy of it", place.page)
+            }
             Self::Inode { ino, cause, .. } => write!(f, "inode {ino}: {cause}"),
             Self::Shared { run, keeper, loser } => {
                 let (first, last) = (run.addr.block(), run.addr.block() + run.len - 1);

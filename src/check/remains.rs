@@ -9,8 +9,8 @@ use super::unless_out_of_memory;
 use std::collections::HashSet;
 use tpfs_engine::{
     format::{
-        mix, slots_for, spill_checksum, unframe, Device, Epoch, Field, Ino, InodePlace, LogHead,
-        LogKey, PageHeader, Record, Run, BLOCK_BYTES, BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG,
+        mix, slots_for, spill_checksum, unframe, Device, Epoch, Field, Ino, LogHead, LogKey,
+        PageHeader, Record, Run, BLOCK_BYTES, BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG,
         HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INLINE_SLOTS, NEAR_MISS_BITS, PAGE_HEADER_OFFSET,
         PAGE_HEADER_SIZE, SLOTS_PER_PAGE, SLOT_BYTES, SLOT_SIZE,
     },
@@ -108,7 +108,7 @@ impl<'a, P: Platform> Digger<'a, P> {
 
     /// Everywhere that the inode's log may start, for when its head word is no help.
     pub(crate) fn possible_heads(&self) -> Result<impl Iterator<Item = LogHead> + 'a> {
-        let slots = InodePlace::of(self.ino).slots();
+        let slots = self.store.inodes().place(self.ino).slots();
         let inline = (0..INLINE_SLOTS).find_map(|it| self.epoch_of_mark(slots + it * SLOT_SIZE));
         let paged = self
             .pages()?
@@ -148,7 +148,7 @@ impl<'a, P: Platform> Digger<'a, P> {
         epoch: Epoch,
         remains: &mut Remains<P>,
     ) -> Result<P::Vec<u64>> {
-        let (mut slots, place) = (P::Vec::default(), InodePlace::of(self.ino));
+        let (mut slots, place) = (P::Vec::default(), self.store.inodes().place(self.ino));
         let mut link = match head {
             LogHead::Page(page) => Ok(page),
             LogHead::Inline(_) => {

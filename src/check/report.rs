@@ -115,6 +115,7 @@ impl<P: Platform> Report<P> {
                 return found.into_iter().for_each(|name| look(&self.path(name)));
             }
             Problem::State { ino, .. }
+            | Problem::Twin { ino, .. }
             | Problem::Inode { ino, .. }
             | Problem::Hoard { ino, .. }
             | Problem::WantedOrphan(ino)

@@ -8,9 +8,7 @@ use super::{
 };
 use crate::Checker;
 use tpfs_engine::{
-    format::{
-        Attr, Device, Extent, Identity, Ino, InodePlace, Kind, LogHead, Record, Run, Size, State,
-    },
+    format::{Attr, Device, Extent, Identity, Ino, Kind, LogHead, Record, Run, Size, State},
     seam::{Host, Platform, Vector},
     RawInode, Result,
 };
@@ -42,7 +40,7 @@ impl<P: Platform> Checker<P> {
             index,
             ino,
         };
-        let word = InodePlace::of(ino).head();
+        let word = self.store.inodes().place(ino).head();
         let head = self
             .store
             .read_sealed(word)
@@ -81,7 +79,7 @@ impl<P: Platform> Checker<P> {
     }
 
     fn rebuild(&self, ino: Ino, named_as: Option<Kind>, remains: Remains<P>) -> Result<Salvage<P>> {
-        let stored = self.read_identity(InodePlace::of(ino)).ok();
+        let stored = self.identity_of(ino);
         let (mut implied, mut first_attr) = (None, None);
         remains.for_each(|record| {
             implied = implied.or(record.and_then(implied_kind));

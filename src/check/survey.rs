@@ -8,8 +8,8 @@ use super::{
 use crate::Checker;
 use tpfs_engine::{
     format::{
-        unseal, Identity, Ino, InodePlace, InodeState, Layout, Run, BLOCKS_PER_MAP_WORD,
-        IDENTITY_SIZE, INODES_PER_PAGE,
+        unseal, Identity, Ino, InodePlace, InodeState, Layout, Run, Tenant, BLOCKS_PER_MAP_WORD,
+        IDENTITY_SIZE,
     },
     seam::{Platform, Vector},
     RawInode, Result,
@@ -30,19 +30,47 @@ impl<P: Platform> Checker<P> {
                 pages.try_push(word * BLOCKS_PER_MAP_WORD + bit)?;
             }
         }
+        self.find_guests(&pages);
         for (done, &page) in (0..).zip(pages.iter()) {
             observer.progress(done, pages.len() as u64);
             self.survey_page(report, page)?;
             P::relax();
         }
+        report.nodes.sort_unstable_by_key(|node| node.ino);
         Ok(())
     }
 
+    /// Learns where each inode lies. Of two with one number, a guest is the later copy.
+    fn find_guests(&self, pages: &[u64]) {
+        let inodes = self.store.inodes();
+        inodes.guests().clear();
+        let pages = pages
+            .iter()
+            .filter(|it| self.store.layout().data.contains(it));
+        let places = pages.flat_map(|&page| InodePlace::all_in(page));
+        let mut illegible = Vec::new();
+        for place in places {
+            match self.read_tenant(place) {
+                Some(Tenant { ino, .. }) if ino == place.ino() => {}
+                Some(Tenant { ino, .. }) => drop(inodes.guests().add(ino, place)),
+                None => illegible.push(place),
+            }
+        }
+        // An identity outlasts its inode, so it counts only if nothing else has its number.
+        for place in illegible {
+            let ino = self.number_in(place);
+            if inodes.state(ino) == Ok(InodeState::Free) {
+                inodes.guests().add(ino, place);
+            }
+        }
+    }
+
     fn survey_page(&self, report: &mut Report<P>, page: u64) -> Result {
-        let is_inode = |place| self.read_state(place).is_ok() || self.read_identity(place).is_ok();
+        let is_inode =
+            |place| self.store.inodes().tenant(place).is_ok() || self.read_identity(place).is_ok();
         // The map's word vouches for a page that cannot speak for itself.
         if !self.store.layout().data.contains(&page)
-            || (self.check_block(report, page)? && !places(page).any(is_inode))
+            || (self.check_block(report, page)? && !InodePlace::all_in(page).any(is_inode))
         {
             return report.add(Problem::InodePage { page, listed: true });
         }
@@ -52,19 +80,20 @@ impl<P: Platform> Checker<P> {
         })?;
 
         let mut free = 0;
-        for place in places(page) {
-            let ino = place.ino();
-            let life = match self.read_state(place) {
-                Ok(life) => Some(life),
-                Err(_) => {
-                    let evident = self.mend_word(place.state(), |it| InodeState::decode(it).ok());
-                    // Without one, the names have a say first.
-                    if evident.is_some() {
-                        report.add(Problem::State { ino, evident })?;
-                    }
-                    evident
-                }
-            };
+        for place in InodePlace::all_in(page) {
+            let tenant = self.read_tenant(place);
+            let ino = tenant.map_or_else(|| self.number_in(place), |it| it.ino);
+            let life = tenant.map(|it| it.life);
+            let is_legible = self.store.inodes().tenant(place).is_ok();
+            let is_vacant = life == Some(InodeState::Free);
+            if self.store.inodes().place(ino) != place && !(is_vacant && is_legible) {
+                report.add(Problem::Twin { ino, place })?;
+                continue;
+            }
+            // If nothing is evident, the names have a say first.
+            if !is_legible && life.is_some() {
+                report.add(Problem::State { ino, evident: life })?;
+            }
             match life {
                 Some(InodeState::Free) => free |= 1 << place.index,
                 Some(life) => self.survey_inode(report, ino, life)?,
@@ -108,14 +137,28 @@ impl<P: Platform> Checker<P> {
         report.nodes.try_push(node)
     }
 
-    fn read_state(&self, place: InodePlace) -> Result<InodeState> {
-        InodeState::decode(self.store.read_sealed(place.state())?)
+    /// What the state word of `place` says, or evidently said.
+    fn read_tenant(&self, place: InodePlace) -> Option<Tenant> {
+        let mended = || self.mend_word(place.state(), |it| Tenant::decode(it, place).ok());
+        self.store.inodes().tenant(place).ok().or_else(mended)
     }
 
-    pub(crate) fn read_identity(&self, place: InodePlace) -> Result<Identity> {
+    /// The best guess at whose place it is, without its state word.
+    fn number_in(&self, place: InodePlace) -> Ino {
+        self.read_identity(place).map_or(place.ino(), |it| it.ino)
+    }
+
+    /// The identity in `place`, whichever inode's it is.
+    fn read_identity(&self, place: InodePlace) -> Result<Identity> {
         let mut bytes = [0; IDENTITY_SIZE];
         self.store.read_metadata(place.identity(), &mut bytes)?;
-        Identity::decode::<P>(&bytes, place.ino(), self.store.salt())
+        Identity::decode::<P>(&bytes, Identity::number(&bytes), self.store.salt())
+    }
+
+    /// The identity of an inode, unless it is damaged.
+    pub(crate) fn identity_of(&self, ino: Ino) -> Option<Identity> {
+        let identity = self.read_identity(self.store.inodes().place(ino));
+        identity.ok().filter(|it| it.ino == ino)
     }
 
     /// What `accept` makes of a sealed word, once a single flipped bit is put right.
@@ -135,12 +178,16 @@ impl<P: Platform> Checker<P> {
     /// A page leaves the table only when all its inodes are free, and no file's data can know the
     /// salt, so nothing else passes.
     pub(crate) fn holds_used_inode(&self, page: u64) -> bool {
-        self.store.layout().data.contains(&page)
-            && places(page).any(|place| {
-                self.read_state(place)
-                    .is_ok_and(|life| life != InodeState::Free)
-                    && self.read_identity(place).is_ok()
-            })
+        self.used_inodes(page).next().is_some()
+    }
+
+    /// The inodes in use that a block shows by itself.
+    pub(crate) fn used_inodes(&self, page: u64) -> impl Iterator<Item = Ino> + '_ {
+        InodePlace::all_in(page).filter_map(|place| {
+            let Tenant { ino, life } = self.store.inodes().tenant(place).ok()?;
+            let is_used = life != InodeState::Free && self.read_identity(place).ok()?.ino == ino;
+            is_used.then_some(ino)
+        })
     }
 
     /// What word `index` of the inode map must hold for no inode to be lost.
@@ -149,10 +196,6 @@ impl<P: Platform> Checker<P> {
             .filter(|bit| self.holds_used_inode(index * BLOCKS_PER_MAP_WORD + bit))
             .fold(0, |word, bit| word | (1 << bit))
     }
-}
-
-fn places(page: u64) -> impl Iterator<Item = InodePlace> {
-    (0..INODES_PER_PAGE).map(move |index| InodePlace { page, index })
 }
 
 impl Node {

@@ -7,17 +7,19 @@ use super::{
     NameFault, Problem, Report,
 };
 use crate::Checker;
+use std::{cell::OnceCell, collections::HashMap};
 use tpfs_engine::{
-    format::{Ino, InodePlace, InodeState, Kind, Run},
+    format::{Ino, InodeState, Kind, Run},
     seam::{Platform, Vector},
     Result,
 };
 
 impl<P: Platform> Checker<P> {
     pub(crate) fn check_tree(&self, report: &mut Report<P>) -> Result {
+        let unlisted = OnceCell::new();
         let root = report.node(self.root());
         if root.is_none_or(|it| it.kind.is_some_and(|kind| kind != Kind::Directory)) {
-            let problem = self.unlisted_page(report, self.root());
+            let problem = self.unlisted_page(report, self.root(), &unlisted);
             report.add(problem.unwrap_or(Problem::Root))?;
         }
         for index in 0..report.names.len() {
@@ -26,7 +28,7 @@ impl<P: Platform> Checker<P> {
             match report.find(name.ino).filter(fits) {
                 Some(node) => report.attach(index, node)?,
                 None => {
-                    let problem = self.unlisted_page(report, name.ino);
+                    let problem = self.unlisted_page(report, name.ino, &unlisted);
                     report.add(problem.unwrap_or(name.problem(NameFault::Dangling)))?;
                 }
             }
@@ -37,16 +39,26 @@ impl<P: Platform> Checker<P> {
         report.check_loops()
     }
 
-    /// Blames the inode map if that is all that hides `ino`.
-    fn unlisted_page(&self, report: &Report<P>, ino: Ino) -> Option<Problem> {
-        let page = InodePlace::of(ino).page;
-        let addr = Run::pm_block(page).addr;
-        let is_claimed = report
-            .claims
-            .binary_search_by_key(&addr, |it| it.run.addr)
-            .is_ok();
-        let listed = false;
-        (!is_claimed && self.holds_used_inode(page)).then_some(Problem::InodePage { page, listed })
+    /// Blames the inode map if that is all that hides `ino`. A guest may be anywhere, so the first
+    /// call looks through all free PM.
+    fn unlisted_page(
+        &self,
+        report: &Report<P>,
+        ino: Ino,
+        unlisted: &OnceCell<HashMap<Ino, u64>>,
+    ) -> Option<Problem> {
+        let is_unclaimed = |&page: &u64| {
+            let addr = Run::pm_block(page).addr;
+            let found = report.claims.binary_search_by_key(&addr, |it| it.run.addr);
+            found.is_err()
+        };
+        let pages = unlisted.get_or_init(|| {
+            let pages = self.store.layout().data.clone().filter(is_unclaimed);
+            let inodes_in = |page| self.used_inodes(page).map(move |ino| (ino, page));
+            pages.flat_map(inodes_in).collect()
+        });
+        let (&page, listed) = (pages.get(&ino)?, false);
+        Some(Problem::InodePage { page, listed })
     }
 }
 

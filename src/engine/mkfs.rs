@@ -5,8 +5,8 @@
 use crate::{
     format::{
         padded_label, Attr, InodeState, Kind, Layout, Member, Record, SuperHeader, Superblock,
-        Uuid, BLOCK_SIZE, FORMAT_VERSION, INCOMPAT_GUARDS, MAX_DEVICES, MAX_PM_BLOCKS,
-        SUPERBLOCK_MAGIC,
+        Uuid, BLOCK_SIZE, FORMAT_VERSION, INCOMPAT_GUARDS, INCOMPAT_GUEST_INODES, MAX_DEVICES,
+        MAX_PM_BLOCKS, SUPERBLOCK_MAGIC,
     },
     fs::{NewInode, RawInode},
     seam::{Host, Platform, Pm},
@@ -49,7 +49,7 @@ impl FormatOptions<'_> {
             block_size: BLOCK_SIZE as u32,
             compat: 0,
             ro_compat: 0,
-            incompat: INCOMPAT_GUARDS,
+            incompat: INCOMPAT_GUARDS | INCOMPAT_GUEST_INODES,
             uuid: self.uuid,
             label,
             sequence: 0,
@@ -98,7 +98,7 @@ pub(crate) fn format<P: Platform>(
     root.append(
         &store,
         &own_parent,
-        Some(InodeState::Live.store_for(root.ino())),
+        Some(store.inodes().state_store(root.ino(), InodeState::Live)),
     )?;
     store.set_root(root.ino());
     store.stop_writing();

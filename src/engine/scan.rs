@@ -4,7 +4,7 @@
 
 use crate::{
     atomic::{AtomicBool, AtomicU64, Relaxed},
-    format::{Ino, InodePlace, InodeState, Run, State, INODES_PER_PAGE},
+    format::{Ino, InodePlace, InodeState, Run, State, Tenant, INODES_PER_PAGE},
     fs::RawInode,
     seam::{Host, Lock, LockClass, Platform, Runtime, Vector},
     store::Store,
@@ -54,6 +54,7 @@ where
     for<'a> Scan<'a, P>: Sync,
 {
     store.free_everything();
+    store.inodes().guests().clear();
     let scan = Scan { store, findings };
     let words = store.layout().map_words();
     let (next_word, out_of_memory) = (AtomicU64::new(0), AtomicBool::new(false));
@@ -101,10 +102,9 @@ impl<P: Platform> Scan<'_, P> {
     fn page(&self, page: u64) -> Result {
         self.store.claim(Run::pm_block(page))?;
         let mut free = 0u64;
-        for index in 0..INODES_PER_PAGE {
-            let place = InodePlace { page, index };
+        for place in InodePlace::all_in(page) {
             match self.place(place) {
-                Ok(InodeState::Free) => free |= 1 << index,
+                Ok(InodeState::Free) => free |= 1 << place.index,
                 outcome => self.tolerate("inode", place.ino(), outcome.map(drop))?,
             }
         }
@@ -115,12 +115,20 @@ impl<P: Platform> Scan<'_, P> {
 
     /// Claims the blocks of the inode at `place`, if there is one, and returns its state.
     fn place(&self, place: InodePlace) -> Result<InodeState> {
-        let store = self.store;
-        let life = InodeState::decode(store.read_sealed(place.state())?)?;
+        let (store, inodes) = (self.store, self.store.inodes());
+        let Tenant { ino, life } = inodes.tenant(place)?;
         if life == InodeState::Free {
             return Ok(life);
         }
-        let inode = RawInode::replay(store, place.ino(), life)?;
+        if ino != place.ino() {
+            let is_at_home_too = inodes
+                .state_in(InodePlace::of(ino), ino)
+                .is_ok_and(|it| it != InodeState::Free);
+            if is_at_home_too || !inodes.guests().add(ino, place) {
+                return Err(Damage::InodeHeader.into());
+            }
+        }
+        let inode = RawInode::replay(store, ino, life)?;
         if life == InodeState::Orphan {
             self.findings.orphans.lock().try_push(inode.ino())?;
         }

@@ -63,6 +63,8 @@ named_enum! {
         LogsDemoted = "logs_demoted",
         /// Logs brought back to PM.
         LogsPromoted = "logs_promoted",
+        /// Inodes moved out of sparse pages.
+        InodesMoved = "inodes_moved",
         /// Logs compacted.
         LogsCleaned = "logs_cleaned",
         /// Migrations and checkpoints that an I/O error stopped.

@@ -68,7 +68,7 @@ def operate(rng, name, fd):
             with opened(temporary := volume / f"{name}.new") as other:
                 os.write(other, bytes(count * BLOCK))
                 temporary.rename(volume / f"{name}.old")
-                os.unlink(volume / f"{name}.old")
+                (volume / f"{name}.old").unlink()
 
 
 def names_of(worker):
@@ -86,7 +86,7 @@ def work(worker):
                 if not was_hit or error.errno not in (errno.EIO, errno.EFAULT):
                     raise
         if done % 10 == 0:
-            with open("/run/progress", "a") as progress:
+            with Path("/run/progress").open("a") as progress:
                 progress.write(".")
 
 
@@ -151,8 +151,8 @@ class Chaos:
                 if device > 0:
                     (HIT / str(os.fstat(fd).st_ino)).touch()
                     # It refuses a sector that has failed already.
-                    message = ["message", f"dusty{device}", "0", "addbadblock", str(physical // 512)]
-                    subprocess.run(["dmsetup", *message])
+                    order = f"addbadblock {physical // 512}"
+                    subprocess.run(["dmsetup", "message", f"dusty{device}", "0", order])
                     return
 
 

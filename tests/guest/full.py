@@ -8,6 +8,7 @@ import itertools
 import mmap
 import os
 import subprocess
+from pathlib import Path
 
 from lib import (
     BLOCK,
@@ -79,8 +80,21 @@ def a_full_volume_can_be_overwritten():
             check_overwrites(volume)
 
 
+def check_deleting_most(volume, paths):
+    kept = {path: path.stat().st_ino for path in paths[::10]}
+    goal = volume.used(0) - len(paths) * BLOCK // 12 * 8 // 10
+    for path in set(paths) - set(kept):
+        path.unlink()
+    wait_until(lambda: volume.used(0) <= goal, "the inodes' pages are free")
+    assert volume.count("inodes_moved") > len(kept) // 2
+    volume.unmount()
+    volume.mount()
+    expect_eq({path: path.stat().st_ino for path in kept}, kept, "inode numbers")
+
+
 def creation_fails_first():
-    with fresh_volume("/dev/vdb") as volume, opened(volume / "log") as log:
+    with fresh_volume("/dev/vdb") as volume:
+        (log := volume / "log").touch()
         # This leaves room for few enough files to make them quickly.
         write_in_pieces(volume / "pinned", noise(11 * MIB))
         run("tpfs", "pin", "--tier", 0, volume / "pinned")
@@ -91,11 +105,13 @@ def creation_fails_first():
                 os.mknod(volume / f"open/{made}")
         assert os.statvfs(volume.root).f_ffree < made // 20, "df -i shows room"
 
-        for _ in range(300):
-            os.write(log, bytes(BLOCK))
-            os.fsync(log)
+        with opened(log) as fd:
+            for _ in range(300):
+                os.write(fd, bytes(BLOCK))
+                os.fsync(fd)
         for number in range(100):
             os.mknod(volume / f"root-{number}")
+        check_deleting_most(volume, [volume / f"open/{it}" for it in range(made)])
 
 
 def a_pin_that_would_not_fit_moves_nothing():
@@ -134,8 +150,7 @@ def small_synchronous_writes_keep_their_pm():
 
         tracing = "/sys/kernel/tracing"
         for name, value in ("filter", f"ino == {path.stat().st_ino}"), ("enable", "1"):
-            with open(f"{tracing}/events/tpfs/tpfs_place/{name}", "w") as file:
-                file.write(value)
+            Path(f"{tracing}/events/tpfs/tpfs_place/{name}").write_text(value)
         wait_until(lambda: (volume / "small").exists(), "the writers have begun")
         wait_until(lambda: (volume / "small").stat().st_size > 32 * MIB, "PM is outgrown", append)
         for writer in bulk:
@@ -143,7 +158,7 @@ def small_synchronous_writes_keep_their_pm():
             writer.wait()
         assert volume.count("writer_waits") > 0, "PM was never short"
         trace = run("cat", f"{tracing}/trace")
-        assert " to pm" in trace and " to disk" not in trace, "an append waited for the disk"
+        assert " to pm" in trace and " to disk" not in trace, trace[-2000:]
         for name in "large", "small":
             (volume / name).unlink()
 

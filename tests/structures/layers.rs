@@ -222,11 +222,18 @@ fn the_central_types_have_methods_only_in_their_own_parts() {
 fn only_the_store_reaches_the_devices() {
     let (_, mut files) = sources("engine", "lib.rs");
     files.retain(|it| it.part() != "seam");
-    // Outside `Io`, these take the host, write the superblock, and give the platform its own back.
+    // Outside `Io`, these take the host, give the platform its own back, or use the superblock's
+    // blocks with code that must also work before there is a store.
     let with_media = files_that(&files, |it| it.mentions(&["media", "(", ")"]));
     assert_eq!(
         with_media,
-        ["store/mod.rs", "store/superblock.rs", "volume/mod.rs"].into()
+        [
+            "store/epochs.rs",
+            "store/mod.rs",
+            "store/superblock.rs",
+            "volume/mod.rs"
+        ]
+        .into()
     );
     let with_disks = files_that(&files, |it| it.mentions(&["Disks", ","]));
     assert_eq!(with_disks, ["store/io.rs"].into());

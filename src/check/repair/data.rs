@@ -6,9 +6,7 @@ use super::OpenInode;
 use crate::{salvage::map_record, Checker, Owner, Problem, Report};
 use std::ops::Range;
 use tpfs_engine::{
-    format::{
-        Device, DeviceSet, Extent, Ino, InodePlace, Kind, Run, State, BLOCK_BYTES, HUGE_BLOCKS,
-    },
+    format::{Device, DeviceSet, Extent, Ino, Kind, Run, State, BLOCK_BYTES, HUGE_BLOCKS},
     seam::{Platform, Vector},
     store::{Fit, Priority, Request, ANY_DISK_TIER},
     Error, RawInode, Result,
@@ -62,10 +60,9 @@ impl<P: Platform> Checker<P> {
             }
         }
 
-        let place = InodePlace::of(ino);
-        if self.read_identity(place).is_err() {
+        if self.identity_of(ino).is_none() {
             self.store.io().write(
-                place.identity(),
+                self.store.inodes().place(ino).identity(),
                 &inode.identity().encode::<P>(self.store.salt()),
             );
         }

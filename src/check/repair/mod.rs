@@ -13,7 +13,7 @@ mod room;
 use super::{blocks::Claim, Loss, Observer, Problem, Report};
 use crate::Checker;
 use tpfs_engine::{
-    format::{seal, Addr, Ino, InodeState, Layout, BLOCKS_PER_MAP_WORD, BLOCK_SIZE, IDLE},
+    format::{seal, Addr, Ino, InodeState, Layout, Tenant, BLOCKS_PER_MAP_WORD, BLOCK_SIZE, IDLE},
     seam::{Fence, Platform},
     Error, RawInode, Result,
 };
@@ -62,7 +62,8 @@ impl Problem {
             | Self::SavedSpace => Stage::FixedAreas,
             Self::State {
                 evident: Some(_), ..
-            } => Stage::EvidentStates,
+            }
+            | Self::Twin { .. } => Stage::EvidentStates,
             Self::State { .. } => Stage::UnknownStates,
             Self::Inode { .. } | Self::Hoard { .. } => Stage::Logs,
             Self::Shared { .. } => Stage::Sharing,
@@ -178,6 +179,9 @@ impl<P: Platform> Checker<P> {
             Problem::State { ino, evident } => {
                 self.set_state(ino, evident.unwrap_or(InodeState::Free))
             }
+            Problem::Twin { place, .. } => {
+                self.store.commit(&[Tenant::none(place).store_in(place)])
+            }
             Problem::Inode {
                 ino,
                 loss: Loss::All,
@@ -236,7 +240,8 @@ impl<P: Platform> Checker<P> {
     }
 
     fn set_state(&self, ino: Ino, life: InodeState) {
-        self.store.commit(&[life.store_for(ino)]);
+        self.store
+            .commit(&[self.store.inodes().state_store(ino, life)]);
     }
 }
 

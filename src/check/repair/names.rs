@@ -63,7 +63,7 @@ impl<P: Platform> Checker<P> {
         }
         // What lands there may have been behind closed directories.
         let dir = self.new_directory(0o700, self.root())?;
-        let publish = InodeState::Live.store_for(dir.ino());
+        let publish = self.store.inodes().state_store(dir.ino(), InodeState::Live);
         self.add_name(&root, &name, dir.ino(), Kind::Directory, Some(publish))?;
         Ok(dir)
     }

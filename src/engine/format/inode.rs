@@ -3,7 +3,8 @@
 //! Inodes: a header slot and the first slots of the log.
 //!
 //! Any PM data block can hold inodes, and the inode map says which do. An inode's number is its
-//! address, so the table grows and shrinks without an index.
+//! address, so the table grows and shrinks without an index. Only an inode that lies away from that
+//! home, as a guest in another's place, has to be looked up.
 
 use super::{seal, Checksum, Time, WordStore, BLOCK_SIZE, SLOT_SIZE, U48};
 use crate::{Damage, Result};
@@ -32,7 +33,7 @@ pub struct InodePlace {
 }
 
 impl InodePlace {
-    /// Where inode `ino` would lie.
+    /// The home of inode `ino`, where it lies unless it is a guest elsewhere.
     #[inline]
     pub const fn of(ino: Ino) -> Self {
         Self {
@@ -41,13 +42,18 @@ impl InodePlace {
         }
     }
 
-    /// The number of the inode that lies here.
+    /// The places of an inode page.
+    pub fn all_in(page: u64) -> impl Iterator<Item = Self> {
+        (0..INODES_PER_PAGE).map(move |index| Self { page, index })
+    }
+
+    /// The number whose home this is.
     #[inline]
     pub const fn ino(self) -> Ino {
         (self.page << INDEX_BITS) | self.index
     }
 
-    /// The offset of the sealed word that holds the [`InodeState`].
+    /// The offset of the sealed word that holds the [`Tenant`].
     #[inline]
     pub const fn state(self) -> u64 {
         self.page * BLOCK_SIZE + self.index * INODE_SIZE
@@ -89,22 +95,47 @@ pub enum InodeState {
     Orphan = 3,
 }
 
-impl InodeState {
-    /// The store that gives inode `ino` this state.
-    pub fn store_for(self, ino: Ino) -> WordStore {
-        let offset = InodePlace::of(ino).state();
-        let word = seal(offset, self as u64);
+/// What a state word says: which inode lies in its place, and in what state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tenant {
+    /// The inode.
+    pub ino: Ino,
+    /// Its state.
+    pub life: InodeState,
+}
+
+impl Tenant {
+    const LIFE_BITS: u32 = 2;
+
+    /// The tenant of a place that has none.
+    pub const fn none(place: InodePlace) -> Self {
+        Self {
+            ino: place.ino(),
+            life: InodeState::Free,
+        }
+    }
+
+    /// The store that puts it in `place`.
+    #[inline]
+    pub fn store_in(self, place: InodePlace) -> WordStore {
+        let is_guest = self.life != InodeState::Free && self.ino != place.ino();
+        let guest = if is_guest { self.ino } else { 0 };
+        let offset = place.state();
+        let word = seal(offset, (guest << Self::LIFE_BITS) | self.life as u64);
         WordStore { offset, word }
     }
 
-    /// Checks the payload of a state word.
-    pub fn decode(payload: u64) -> Result<Self> {
-        match payload {
-            1 => Ok(Self::Free),
-            2 => Ok(Self::Live),
-            3 => Ok(Self::Orphan),
-            _ => Err(Damage::InodeHeader.into()),
-        }
+    /// Checks the payload of the state word of `place`.
+    pub fn decode(payload: u64, place: InodePlace) -> Result<Self> {
+        let guest = payload >> Self::LIFE_BITS;
+        let life = match payload & ((1 << Self::LIFE_BITS) - 1) {
+            1 if guest == 0 => InodeState::Free,
+            2 => InodeState::Live,
+            3 => InodeState::Orphan,
+            _ => return Err(Damage::InodeHeader.into()),
+        };
+        let ino = if guest == 0 { place.ino() } else { guest };
+        Ok(Self { ino, life })
     }
 }
 
@@ -189,6 +220,11 @@ impl Identity {
         };
         raw.checksum = C::crc32c(salt as u32, &raw.encode()[..IDENTITY_SIZE - 4]);
         raw.encode()
+    }
+
+    /// The number that these bytes claim, unchecked.
+    pub fn number(bytes: &[u8; IDENTITY_SIZE]) -> Ino {
+        RawIdentity::decode(bytes).ino.0
     }
 
     /// Checks the bytes found in inode `ino`.

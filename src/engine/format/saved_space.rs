@@ -2,7 +2,7 @@
 
 //! The free space saved at unmount: a chain of PM blocks that are themselves free.
 
-use super::{Addr, Run, BLOCK_BYTES, U48};
+use super::{Addr, Ino, InodePlace, Run, BLOCK_BYTES, U48};
 use crate::{Damage, Result};
 
 on_media! {
@@ -51,6 +51,8 @@ pub enum SavedItem {
     InodeCount(u64),
     /// So many PM blocks are kept free for removing names.
     UnlinkReserve(u64),
+    /// This inode lies there, away from its home.
+    Guest(Ino, InodePlace),
 }
 
 impl SavedItem {
@@ -61,6 +63,7 @@ impl SavedItem {
             Self::FreeInodes { page, mask } => (2, page, mask),
             Self::InodeCount(count) => (3, 0, count),
             Self::UnlinkReserve(blocks) => (4, 0, blocks),
+            Self::Guest(ino, place) => (5, place.ino(), ino),
         };
         RawItem {
             kind,
@@ -88,6 +91,7 @@ impl SavedItem {
             }),
             3 => Ok(Self::InodeCount(value)),
             4 => Ok(Self::UnlinkReserve(value)),
+            5 => Ok(Self::Guest(value, InodePlace::of(place))),
             _ => Err(Damage::SavedSpace.into()),
         }
     }

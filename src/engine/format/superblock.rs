@@ -27,8 +27,11 @@ pub const INCOMPAT_GUARDS: u64 = 1 << 0;
 /// The device table has a forgotten disk. It is set only for as long as that is so.
 pub const INCOMPAT_FORGOTTEN_DISKS: u64 = 1 << 1;
 
+/// An inode may lie away from its home. See [`super::Tenant`].
+pub const INCOMPAT_GUEST_INODES: u64 = 1 << 2;
+
 const KNOWN_RO_COMPAT: u64 = 0;
-const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS | INCOMPAT_FORGOTTEN_DISKS;
+const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS | INCOMPAT_FORGOTTEN_DISKS | INCOMPAT_GUEST_INODES;
 
 /// The offset of [`SuperHeader::sequence`].
 pub const SEQUENCE_OFFSET: u64 = 120;
@@ -249,6 +252,11 @@ impl SuperHeader {
     /// Whether the volume has [`INCOMPAT_GUARDS`].
     pub fn is_guarded(&self) -> bool {
         self.incompat & INCOMPAT_GUARDS != 0
+    }
+
+    /// Whether the volume has [`INCOMPAT_GUEST_INODES`].
+    pub fn allows_guests(&self) -> bool {
+        self.incompat & INCOMPAT_GUEST_INODES != 0
     }
 
     /// Whether the first `copy` has lost the guard that a volume with this header has.

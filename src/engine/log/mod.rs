@@ -7,6 +7,7 @@
 //! applies the records to the indexes. Throughout, it holds either the inode's `Meta` mutex or a
 //! range of the file, which keeps the cleaner from replacing the log.
 
+mod moving;
 mod replay;
 mod slots;
 mod tail;
@@ -63,8 +64,8 @@ impl<P: Platform> Log<P> {
     ///
     /// If `starts_inline`, the inode's current log, if any, must start in a page.
     pub(crate) fn begin(store: &Store<P>, ino: Ino, starts_inline: bool) -> Self {
-        let place = InodePlace::of(ino);
         let tail = if starts_inline {
+            let place = store.inodes().place(ino);
             store
                 .io()
                 .write_word(place.next(), seal(place.next(), END_OF_LOG));
@@ -94,13 +95,17 @@ impl<P: Platform> Log<P> {
     }
 
     /// The store that makes this the inode's log.
-    pub(crate) fn head(&self) -> WordStore {
+    pub(crate) fn head(&self, store: &Store<P>) -> WordStore {
+        self.head_in(store.inodes().place(self.ino))
+    }
+
+    fn head_in(&self, place: InodePlace) -> WordStore {
         let chain = self.chain.lock();
         let head = match chain.pages.first() {
             Some(&page) if !chain.starts_inline => LogHead::Page(page),
             _ => LogHead::Inline(chain.epoch),
         };
-        let offset = InodePlace::of(self.ino).head();
+        let offset = place.head();
         WordStore {
             offset,
             word: seal(offset, head.encode()),
@@ -209,7 +214,9 @@ impl<P: Platform> Log<P> {
         let first = chain.pages.len();
         let previous_link = match chain.pages.last() {
             Some(page) => Some(page * BLOCK_SIZE),
-            None => chain.starts_inline.then(|| InodePlace::of(self.ino).next()),
+            None => chain
+                .starts_inline
+                .then(|| store.inodes().place(self.ino).next()),
         };
         if let Some(offset) = previous_link {
             store.io().check_good_at(offset)?;

@@ -5,9 +5,9 @@
 use super::{Chain, Log, Tail};
 use crate::{
     format::{
-        slots_for, unframe, Epoch, Field, Ino, InodePlace, LogHead, LogKey, PageHeader, Record,
-        BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD,
-        INLINE_SLOTS, NEAR_MISS_BITS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
+        slots_for, unframe, Epoch, Field, Ino, LogHead, LogKey, PageHeader, Record, BLOCK_SIZE,
+        CONTINUATION_PAYLOAD, END_OF_LOG, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INLINE_SLOTS,
+        NEAR_MISS_BITS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
     },
     seam::{Platform, Vector},
     store::Store,
@@ -23,13 +23,20 @@ impl<P: Platform> Log<P> {
     ) -> Result<Self> {
         let mut reader = Reader::open(store, ino)?;
         let mut extents = P::Vec::default();
-        while let Some(record_type) = reader.next_record()? {
+        while let Some(Found { record_type, .. }) = reader.next_record()? {
             apply(&Record::decode(record_type, &reader.payload, &mut extents)?)?;
         }
         let Cursor { unused, end, .. } = reader.at;
         let tail = Tail::new(unused, (end - unused) / SLOT_SIZE);
         Ok(Self::new(store, ino, reader.chain, tail))
     }
+}
+
+/// A committed record, whose payload the reader holds.
+pub(super) struct Found {
+    /// Its head slot.
+    pub(super) offset: u64,
+    record_type: u8,
 }
 
 /// How far a reader has come.
@@ -45,18 +52,18 @@ struct Cursor {
     link: u64,
 }
 
-struct Reader<'a, P: Platform> {
+pub(super) struct Reader<'a, P: Platform> {
     store: &'a Store<P>,
     ino: Ino,
     chain: Chain<P>,
     at: Cursor,
     /// The payload of the last record read.
-    payload: P::Vec<u8>,
+    pub(super) payload: P::Vec<u8>,
 }
 
 impl<'a, P: Platform> Reader<'a, P> {
-    fn open(store: &'a Store<P>, ino: Ino) -> Result<Self> {
-        let place = InodePlace::of(ino);
+    pub(super) fn open(store: &'a Store<P>, ino: Ino) -> Result<Self> {
+        let place = store.inodes().place(ino);
         let head = LogHead::decode(store.read_sealed(place.head())?);
         let mut reader = Self {
             store,
@@ -129,8 +136,8 @@ impl<'a, P: Platform> Reader<'a, P> {
         Ok(Some(self.at.offset - SLOT_SIZE))
     }
 
-    /// Reads the next committed record into `payload`, and returns its type.
-    fn next_record(&mut self) -> Result<Option<u8>> {
+    /// Reads the next committed record into `payload`.
+    pub(super) fn next_record(&mut self) -> Result<Option<Found>> {
         let key = LogKey::new(self.store.salt(), self.ino, self.chain.epoch);
         while let Some(offset) = self.next_slot()? {
             match (self.store.read_word(offset)? ^ key.mark(offset)).count_ones() {
@@ -159,7 +166,7 @@ impl<'a, P: Platform> Reader<'a, P> {
         }
     }
 
-    fn read_record(&mut self, offset: u64, seed: u32) -> Result<u8> {
+    fn read_record(&mut self, offset: u64, seed: u32) -> Result<Found> {
         let mut head = [0; SLOT_BYTES];
         self.store.read_metadata(offset, &mut head)?;
         let (record_type, len) = unframe(u32::get(&head[HEAD_FRAME..]))?;
@@ -175,13 +182,18 @@ impl<'a, P: Platform> Reader<'a, P> {
         self.payload.truncate(len);
         self.at.unused = self.at.offset;
 
-        let checksum = P::crc32c(
-            P::crc32c(seed, &head[HEAD_FRAME..HEAD_PAYLOAD]),
-            &self.payload,
-        );
-        if checksum != u32::get(&head[HEAD_CHECKSUM..]) {
+        if self.checksum(seed, &head) != u32::get(&head[HEAD_CHECKSUM..]) {
             return Err(Damage::Checksum.into());
         }
-        Ok(record_type)
+        Ok(Found {
+            offset,
+            record_type,
+        })
+    }
+
+    /// The checksum of the last record read, which starts with `head`.
+    pub(super) fn checksum(&self, seed: u32, head: &[u8]) -> u32 {
+        let frame = &head[HEAD_FRAME..HEAD_PAYLOAD];
+        P::crc32c(P::crc32c(seed, frame), &self.payload)
     }
 }

@@ -42,6 +42,13 @@ impl Tail {
         self.0.store(other.0.load(Relaxed), Release);
     }
 
+    /// Follows its slots, which now end at `offset`. Nobody else may be using the log.
+    pub(super) fn move_end(&self, offset: u64) {
+        let count = self.0.load(Relaxed) & COUNT_MASK;
+        self.0
+            .store(((offset / SLOT_SIZE) << COUNT_BITS) | count, Release);
+    }
+
     /// Keeps failures from overflowing the count. The caller holds the chain's mutex.
     pub(super) fn forget_overshoot(&self) {
         let tail = self.0.load(Relaxed);

@@ -63,6 +63,8 @@ pub enum LockClass {
     Meta,
     /// The pages of an inode's log.
     LogChain,
+    /// Which inodes lie away from their homes.
+    Guests,
     /// One per-CPU transaction journal.
     Transaction,
     /// The shape of an extent map.

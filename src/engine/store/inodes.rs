@@ -2,16 +2,18 @@
 
 //! The inode table: which PM blocks hold inodes, and which of those inodes are free.
 
-use super::{Io, Priority, Request, Store};
+use super::{Guests, Io, Priority, Request, Store};
 use crate::{
     atomic::{AtomicU64, Padded, Relaxed},
     collections::OrderedMap,
     format::{
-        seal, Ino, InodePlace, InodeState, Layout, Run, BLOCKS_PER_MAP_WORD, INODES_PER_PAGE,
+        seal, Ino, InodePlace, InodeState, Layout, Run, Tenant, WordStore, BLOCKS_PER_MAP_WORD,
+        INCOMPAT_GUEST_INODES, INODES_PER_PAGE,
     },
     seam::{Fence, Lock, LockClass, Platform, Runtime, Vector},
     Damage, Error, Result,
 };
+use core::ops::Range;
 
 const ALL_FREE: u64 = (1 << INODES_PER_PAGE) - 1;
 
@@ -29,6 +31,7 @@ pub(super) struct InodePools<R: Runtime> {
     pools: R::Vec<Padded<Pool<R>>>,
     /// Serialises changes to the inode map, whose words span pools.
     map: R::Mutex<()>,
+    guests: Guests<R>,
 }
 
 impl<R: Runtime> InodePools<R> {
@@ -43,10 +46,11 @@ impl<R: Runtime> InodePools<R> {
         Ok(Self {
             pools: Vector::try_from_fn(R::cpus(), pool)?,
             map: Lock::new((), LockClass::Innermost),
+            guests: Guests::new()?,
         })
     }
 
-    /// Forgets all that recovery found.
+    /// Forgets which inodes recovery found free.
     pub(super) fn reset(&self) {
         for pool in self.pools.iter() {
             *pool.pages.lock() = FreePages::default();
@@ -64,7 +68,7 @@ impl<R: Runtime> InodePools<R> {
         })
     }
 
-    fn take(&self, pool: usize, io: &Io<R>) -> Option<Ino>
+    fn take(&self, pool: usize, io: &Io<R>) -> Option<InodePlace>
     where
         R: Platform,
     {
@@ -78,7 +82,7 @@ impl<R: Runtime> InodePools<R> {
         }
         pool.count.fetch_add(1, Relaxed);
         let index = mask.trailing_zeros().into();
-        Some(InodePlace { page, index }.ino())
+        Some(InodePlace { page, index })
     }
 }
 
@@ -104,6 +108,31 @@ impl<P: Platform> InodeTable<'_, P> {
         &self.free.pools[self.store.space.pm_pool_of(page)]
     }
 
+    /// The inodes that lie away from their homes.
+    pub fn guests(&self) -> &Guests<P> {
+        &self.free.guests
+    }
+
+    /// Where inode `ino` lies. That changes only while nobody can append to its log.
+    #[inline]
+    pub fn place(&self, ino: Ino) -> InodePlace {
+        self.guests().find(ino).unwrap_or(InodePlace::of(ino))
+    }
+
+    /// The store that gives inode `ino` this state.
+    #[inline]
+    pub fn state_store(&self, ino: Ino, life: InodeState) -> WordStore {
+        Tenant { ino, life }.store_in(self.place(ino))
+    }
+
+    /// Who lies in a place of an inode page. Only a damaged map lists one outside the data area.
+    pub fn tenant(&self, place: InodePlace) -> Result<Tenant> {
+        if !self.store.layout.data.contains(&place.page) {
+            return Err(Damage::Address.into());
+        }
+        Tenant::decode(self.store.read_sealed(place.state())?, place)
+    }
+
     /// How many inodes are in use.
     pub(crate) fn count(&self) -> u64 {
         let counts = self.free.pools.iter().map(|pool| pool.count.load(Relaxed));
@@ -117,16 +146,22 @@ impl<P: Platform> InodeTable<'_, P> {
 
     /// Allocates a free inode, preferring this CPU's PM.
     pub(crate) fn allocate(&self, priority: Priority) -> Result<Ino> {
+        let place = self.allocate_place(priority)?;
+        let ino = self.guests().number_for(place);
+        ino.inspect_err(|_| self.release_place(place))
+    }
+
+    fn allocate_place(&self, priority: Priority) -> Result<InodePlace> {
         let local = self.store.space.local_pm_pool();
         let take = |pool| self.free.take(pool, &self.store.io);
         loop {
-            if let Some(ino) = take(local) {
-                return Ok(ino);
+            if let Some(place) = take(local) {
+                return Ok(place);
             }
             if let Some(page) = self.store.allocate_page_in(local) {
                 self.add_page(page)?;
-            } else if let Some(ino) = (0..P::cpus()).find_map(take) {
-                return Ok(ino);
+            } else if let Some(place) = (0..P::cpus()).find_map(take) {
+                return Ok(place);
             } else {
                 let page = self.store.allocate_pm(Request::PAGE, priority)?;
                 self.add_page(page.addr.block())?;
@@ -135,11 +170,9 @@ impl<P: Platform> InodeTable<'_, P> {
     }
 
     fn add_page(&self, page: u64) -> Result {
-        for index in 0..INODES_PER_PAGE {
-            let state = InodePlace { page, index }.state();
-            self.store
-                .io
-                .write_word(state, seal(state, InodeState::Free as u64));
+        for place in InodePlace::all_in(page) {
+            let WordStore { offset, word } = Tenant::none(place).store_in(place);
+            self.store.io.write_word(offset, word);
         }
         self.store.io.fence(Fence::InodePage);
         let mut pages = self.pool_of(page).pages.lock();
@@ -152,7 +185,10 @@ impl<P: Platform> InodeTable<'_, P> {
     /// Frees an inode whose state is durably [`InodeState::Free`], and its page if that was the
     /// last one there.
     pub(crate) fn release(&self, ino: Ino) {
-        let InodePlace { page, index } = InodePlace::of(ino);
+        self.release_place(self.guests().remove(ino));
+    }
+
+    pub(crate) fn release_place(&self, InodePlace { page, index }: InodePlace) {
         let pool = self.pool_of(page);
         let mut pages = pool.pages.lock();
         pool.count.fetch_sub(1, Relaxed);
@@ -163,6 +199,53 @@ impl<P: Platform> InodeTable<'_, P> {
         } else {
             pages.insert(page, mask);
         }
+    }
+
+    /// Gives an older volume [`INCOMPAT_GUEST_INODES`].
+    pub(crate) fn allow_guests(&self) -> Result {
+        self.store.check_writable()?;
+        let mut superblock = self.store.superblock.lock();
+        superblock.header.incompat |= INCOMPAT_GUEST_INODES;
+        self.store.write_superblock(&mut superblock);
+        Ok(())
+    }
+
+    /// How many pages have free places.
+    pub(crate) fn unfilled_pages(&self) -> u64 {
+        let pools = self.free.pools.iter();
+        pools.map(|pool| pool.pages.lock().len() as u64).sum()
+    }
+
+    /// The last page before `end` that has free places, and how many.
+    pub(crate) fn unfilled_page_before(&self, end: u64) -> Option<(u64, u64)> {
+        let last = end.checked_sub(1)?;
+        let pools = self.free.pools.iter();
+        let found = pools.filter_map(|pool| pool.pages.lock().neighbours(last).0.copied());
+        let (page, mask) = found.max()?;
+        Some((page, mask.count_ones().into()))
+    }
+
+    /// Takes a free place in a page before `end`, for an inode to move to.
+    pub(crate) fn take_place_before(&self, end: u64) -> Option<InodePlace> {
+        let place = (0..P::cpus()).find_map(|pool| self.free.take(pool, &self.store.io))?;
+        if place.page >= end {
+            self.release_place(place);
+            return None;
+        }
+        Some(place)
+    }
+
+    /// Commits the move of a live inode to `to`, which is written but for its state, and frees its
+    /// old place.
+    pub(crate) fn commit_move(&self, ino: Ino, to: InodePlace) {
+        let (from, life) = (self.place(ino), InodeState::Live);
+        let stores = [
+            Tenant { ino, life }.store_in(to),
+            Tenant::none(from).store_in(from),
+        ];
+        self.guests()
+            .relocate(ino, to, || self.store.commit(&stores));
+        self.release_place(from);
     }
 
     /// Notes free inodes that recovery found.
@@ -214,8 +297,13 @@ impl<P: Platform> InodeTable<'_, P> {
     }
 
     /// The state of any inode number. One that lies in no inode page is free.
-    pub(crate) fn state(&self, ino: Ino) -> Result<InodeState> {
-        let place @ InodePlace { page, index } = InodePlace::of(ino);
+    pub fn state(&self, ino: Ino) -> Result<InodeState> {
+        self.state_in(self.place(ino), ino)
+    }
+
+    /// The state of inode `ino`, if it lies in `place`, which may be anywhere.
+    pub fn state_in(&self, place: InodePlace, ino: Ino) -> Result<InodeState> {
+        let InodePlace { page, index } = place;
         if index >= INODES_PER_PAGE || !self.store.layout.data.contains(&page) {
             return Ok(InodeState::Free);
         }
@@ -230,7 +318,10 @@ impl<P: Platform> InodeTable<'_, P> {
         if listed & (1 << (page % BLOCKS_PER_MAP_WORD)) == 0 {
             return Ok(InodeState::Free);
         }
-        InodeState::decode(self.store.read_sealed(place.state())?)
+        match self.tenant(place)? {
+            tenant if tenant.ino == ino => Ok(tenant.life),
+            _ => Ok(InodeState::Free),
+        }
     }
 
     /// A damaged inode counts as in use, so that whoever loads it hears of the damage.
@@ -240,14 +331,22 @@ impl<P: Platform> InodeTable<'_, P> {
 
     /// The first inode in use whose number is at least `from`.
     pub(crate) fn next_in_use(&self, from: Ino) -> Result<Option<Ino>> {
-        for word in InodePlace::of(from).page / BLOCKS_PER_MAP_WORD..self.store.layout.map_words() {
-            for page in self.pages(word)? {
-                for index in 0..INODES_PER_PAGE {
-                    let ino = InodePlace { page, index }.ino();
-                    if ino >= from && self.is_in_use(ino) {
-                        return Ok(Some(ino));
-                    }
-                }
+        let end = self.guests().next(from).unwrap_or(Ino::MAX);
+        let at_home = self.first_at_home(from..end)?;
+        // Asked again, for an inode that left its home during the search.
+        Ok(at_home.into_iter().chain(self.guests().next(from)).min())
+    }
+
+    fn first_at_home(&self, numbers: Range<Ino>) -> Result<Option<Ino>> {
+        let word_of = |ino| InodePlace::of(ino).page / BLOCKS_PER_MAP_WORD;
+        let end = self.store.layout.map_words().min(word_of(numbers.end) + 1);
+        for word in word_of(numbers.start)..end {
+            let places = self.pages(word)?.flat_map(InodePlace::all_in);
+            let mut candidates = places
+                .map(InodePlace::ino)
+                .filter(|it| numbers.contains(it));
+            if let Some(ino) = candidates.find(|&ino| self.is_in_use(ino)) {
+                return Ok(Some(ino));
             }
             P::relax();
         }

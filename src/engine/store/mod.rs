@@ -9,6 +9,7 @@ mod blocks;
 mod commit;
 mod devices;
 mod epochs;
+mod guests;
 mod health;
 mod inodes;
 mod io;
@@ -21,6 +22,7 @@ mod trim;
 mod unreadable;
 mod usage;
 
+pub use guests::Guests;
 pub use health::{DeviceHealth, Failure};
 pub use inodes::InodeTable;
 pub(crate) use io::DELTA_PIECE;

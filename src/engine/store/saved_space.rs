@@ -6,7 +6,7 @@ use super::Store;
 use crate::{
     format::{
         Device, Field, Run, SavedItem, SavedPageHeader, SuperHeader, BLOCK_BYTES, BLOCK_SIZE,
-        SAVED_ITEM_SIZE, SAVED_PAGE_ITEMS,
+        INODES_PER_PAGE, SAVED_ITEM_SIZE, SAVED_PAGE_ITEMS,
     },
     seam::{Platform, Vector},
     Damage, Error, Result,
@@ -19,6 +19,10 @@ impl<P: Platform> Store<P> {
         visit(SavedItem::UnlinkReserve(self.space.promised()))?;
         self.inode_pools
             .for_each_free(|page, mask| visit(SavedItem::FreeInodes { page, mask }))?;
+        let inodes = self.inodes();
+        inodes
+            .guests()
+            .for_each(|ino, place| visit(SavedItem::Guest(ino, place)))?;
         self.space.devices().try_for_each(|device| {
             self.space
                 .for_each_free(device, |run| visit(SavedItem::Free(run)))
@@ -125,6 +129,9 @@ impl<P: Platform> Store<P> {
             SavedItem::FreeInodes { .. } => true,
             SavedItem::InodeCount(count) => count < self.layout.pm_blocks * BLOCK_SIZE,
             SavedItem::UnlinkReserve(blocks) => blocks < 1 << 40,
+            SavedItem::Guest(_, place) => {
+                self.layout.data.contains(&place.page) && place.index < INODES_PER_PAGE
+            }
         }
     }
 
@@ -133,7 +140,8 @@ impl<P: Platform> Store<P> {
         self.read_saved_space(superblock, |item| {
             match item {
                 SavedItem::Free(run) if self.space.give(run) => {}
-                SavedItem::Free(_) => return Err(Damage::SavedSpace.into()),
+                SavedItem::Guest(ino, place) if self.inodes().guests().add(ino, place) => {}
+                SavedItem::Free(_) | SavedItem::Guest(..) => return Err(Damage::SavedSpace.into()),
                 SavedItem::FreeInodes { page, mask } => self.inodes().add_free(page, mask)?,
                 SavedItem::InodeCount(count) => self.inodes().add_to_count(count),
                 SavedItem::UnlinkReserve(blocks) => {

@@ -4,6 +4,7 @@
 
 use super::{
     batch::Batch,
+    logs::LOG_REST_SECONDS,
     temperature::{List, Survey},
     Hosted, InodeRef, MoverState, Tiering,
 };
@@ -17,9 +18,6 @@ use crate::{
 
 /// The most files that one step looks at.
 const FILES_PER_STEP: usize = 2048;
-
-/// While there is data to demote, a log is tidied only this long after it outgrew its inode.
-const LOG_REST_SECONDS: u32 = 2;
 
 /// What became of a file that was taken off a list.
 enum Verdict {
@@ -91,7 +89,11 @@ impl<P: Hosted> Tiering<P> {
         if !self.is_over_threshold(0) {
             return Ok(false);
         }
-        Ok(self.settle_oldest() || self.shelve_logs(u32::MAX) || self.demote_logs()?)
+        if self.settle_oldest() || self.shelve_logs(u32::MAX) {
+            return Ok(true);
+        }
+        // Data that is on its way out may be all that keeps more from leaving.
+        Ok(self.movers.leaving(0).load(Relaxed) == 0 && self.demote_logs()?)
     }
 
     /// Commits one file's cached writes, to get back the PM set aside for them. Says whether

@@ -8,7 +8,7 @@ use super::{
     Hosted, InodeRef, Tiering,
 };
 use crate::{
-    format::{stamp_of, DeviceSet, Ino, InodePlace, Tier, INODES_PER_PAGE, MAX_TIERS},
+    format::{stamp_of, DeviceSet, Ino, InodePlace, InodeState, Tier, MAX_TIERS},
     fs::{
         file::{Changes, Sources},
         Inode,
@@ -171,24 +171,29 @@ impl<P: Hosted> Tiering<P> {
             };
             for page in self.store.inodes().pages(word).into_iter().flatten() {
                 swept = true;
-                for index in 0..INODES_PER_PAGE {
-                    self.sweep_inode(InodePlace { page, index }.ino());
-                }
+                InodePlace::all_in(page).for_each(|place| self.sweep_place(place));
             }
             P::relax();
         }
         swept
     }
 
-    fn sweep_inode(&self, ino: Ino) {
-        if !self.store.inodes().is_in_use(ino) {
+    fn sweep_place(&self, place: InodePlace) {
+        let tenant = self.store.inodes().tenant(place).ok();
+        let Some(tenant) = tenant.filter(|it| it.life != InodeState::Free) else {
             return;
+        };
+        if let Ok(inode) = self.inode(tenant.ino) {
+            self.list_afresh(&inode);
         }
-        let Ok(inode) = self.inode(ino) else { return };
-        self.list_all_tiers(&inode);
+    }
+
+    /// Lists the data and the log of an inode that may be on no list yet.
+    pub(super) fn list_afresh(&self, inode: &Inode<P>) {
+        self.list_all_tiers(inode);
         if inode.log_pages() > 0 {
             self.temperature
-                .enlist(List::UNTIDY, stamp_of(inode.mtime()), ino);
+                .enlist(List::UNTIDY, stamp_of(inode.mtime()), inode.ino());
         }
     }
 }

@@ -20,6 +20,9 @@ const SHARED_SLACK: u64 = 64;
 /// A long log is dear to rewrite, so it may also hold garbage in one of so many free blocks of PM.
 const FREE_PER_SPARE_PAGE: u64 = 256;
 
+/// A log counts as in use for so long after it last grew.
+pub(super) const LOG_REST_SECONDS: u32 = 2;
+
 /// The most logs that one step moves to disk.
 const LOGS_PER_STEP: usize = 64;
 
@@ -141,6 +144,11 @@ impl<P: Hosted> Tiering<P> {
     /// Moves a log to a disk, unless it has grown little since it last went. Returns the pages
     /// that this freed.
     fn demote_log(&self, inode: &Inode<P>) -> Result<u64> {
+        // Its writers would wait for the disk, so one in use stays until new names need the room.
+        let is_in_use = self.store.stamp().abs_diff(stamp_of(inode.mtime())) < LOG_REST_SECONDS;
+        if is_in_use && self.store.space().check_pm_room(1, Priority::Names).is_ok() {
+            return Ok(0);
+        }
         inode.with_log_alone(&self.store, |mut log| {
             let before = log.size();
             if before.pages > before.spill.map_or(0, |run| run.len / 8) {

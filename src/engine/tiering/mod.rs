@@ -23,6 +23,7 @@ mod listing;
 mod logs;
 mod movers;
 mod pace;
+mod packing;
 mod predict;
 mod request;
 mod room;
@@ -45,6 +46,7 @@ use crate::{
 use checkpoint::Checkpoints;
 use core::ops::Deref;
 use movers::Movers;
+use packing::Packing;
 use temperature::Temperature;
 use thresholds::Thresholds;
 
@@ -80,6 +82,7 @@ pub(crate) struct Tiering<P: Platform> {
     temperature: Temperature<P>,
     movers: Movers,
     checkpoints: Checkpoints,
+    packing: Packing,
     /// Held by whoever has borrowed the room for an overwrite.
     overwrite_reserve: WordLock<P>,
 }
@@ -93,6 +96,7 @@ impl<P: Platform> Tiering<P> {
             temperature: Temperature::new()?,
             movers: Movers::default(),
             checkpoints: Checkpoints::default(),
+            packing: Packing::default(),
             overwrite_reserve: WordLock::default(),
         })
     }

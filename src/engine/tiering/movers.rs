@@ -106,7 +106,7 @@ impl<P: Hosted> Tiering<P> {
             true => self.relieve_pm()? || self.relieve_disks()? || self.balance_dataflow()?,
             false => false,
         };
-        if swept || moved {
+        if swept || moved || self.pack_inodes() {
             return Ok(true);
         }
         checkpointed

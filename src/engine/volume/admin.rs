@@ -135,6 +135,11 @@ impl<P: Hosted> Volume<P> {
         self.store().guard()
     }
 
+    /// Lets the inodes of an older volume move.
+    pub fn allow_guests(&self) -> Result {
+        self.store().inodes().allow_guests()
+    }
+
     /// Whether a block holds nothing. Nothing else may be using the volume.
     pub fn is_unused(&self, device: Device, block: u64) -> bool {
         self.store().is_unused(device, block)

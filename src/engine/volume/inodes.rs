@@ -7,7 +7,7 @@
 
 use super::Volume;
 use crate::{
-    format::{Ino, Time},
+    format::{Ino, InodePlace, Time},
     fs::{AttrChange, Inode, NewInode, Rename, Replace},
     seam::Host,
     store::Priority,
@@ -50,6 +50,11 @@ impl<P: Hosted> Volume<P> {
     /// Finds or loads an inode through the host's cache.
     pub fn inode(&self, ino: Ino) -> Result<<P::Host as crate::InodeCache<P>>::InodeRef<'_>> {
         self.tiering.inode(ino)
+    }
+
+    /// Where in PM an inode lies for now.
+    pub fn place_of(&self, ino: Ino) -> InodePlace {
+        self.store().inodes().place(ino)
     }
 
     /// The first inode in use whose number is at least `from`.

@@ -178,6 +178,7 @@ fn lockdep_class(class: LockClass) -> (&'static CStr, Pin<&'static LockClassKey>
         LockClass::Superblock => (c"tpfs superblock", static_lock_class!()),
         LockClass::Meta => (c"tpfs meta", static_lock_class!()),
         LockClass::LogChain => (c"tpfs log chain", static_lock_class!()),
+        LockClass::Guests => (c"tpfs guests", static_lock_class!()),
         LockClass::Transaction => (c"tpfs transaction", static_lock_class!()),
         LockClass::ExtentTree => (c"tpfs extent tree", static_lock_class!()),
         LockClass::ExtentLeaf => (c"tpfs extent leaf", static_lock_class!()),

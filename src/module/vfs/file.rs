@@ -5,7 +5,7 @@
 use super::{despite_pins, engine, flush_pm_deeply, io, ioctl, times};
 use crate::{
     errno::{Result, EFBIG, EINVAL, ENXIO, EOPNOTSUPP},
-    platform::{mirror_size, Body, File, Inode, Tpfs},
+    platform::{mirror_size, Body, File, Inode, Tpfs, Volume},
 };
 use core::ops::Range;
 use kernel::macros::vtable;
@@ -15,7 +15,7 @@ use linux::{
     system, uapi,
 };
 use tpfs_engine::{
-    format::{InodePlace, Kind, BLOCK_SIZE, HUGE_BLOCKS, MAX_FILE_SIZE},
+    format::{Kind, BLOCK_SIZE, HUGE_BLOCKS, MAX_FILE_SIZE},
     Seek,
 };
 
@@ -171,7 +171,7 @@ pub(super) fn fiemap(inode: &Inode, map: &Fiemap, start: u64, len: u64) -> Resul
     let (volume, body) = engine(inode)?;
     let blocks = blocks_of(start, len);
     if map.wants_xattrs() {
-        return map_xattrs(body, map, start);
+        return map_xattrs(volume, body, map, start);
     }
     if map.wants_sync() {
         volume.sync(body)?;
@@ -193,12 +193,12 @@ pub(super) fn fiemap(inode: &Inode, map: &Fiemap, start: u64, len: u64) -> Resul
 }
 
 /// Extended attributes lie in the log, which starts in the inode. They show as one extent there.
-fn map_xattrs(body: &Body, map: &Fiemap, start: u64) -> Result {
+fn map_xattrs(volume: &Volume, body: &Body, map: &Fiemap, start: u64) -> Result {
     let mut len = 0;
     body.for_each_xattr(|name, value| len += (name.len() + value.len()) as u64);
     if start < len {
         let flags = uapi::FIEMAP_EXTENT_DATA_INLINE | uapi::FIEMAP_EXTENT_LAST;
-        map.push(0, InodePlace::of(body.ino()).slots(), len, flags)?;
+        map.push(0, volume.place_of(body.ino()).slots(), len, flags)?;
     }
     Ok(())
 }

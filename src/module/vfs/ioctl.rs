@@ -161,7 +161,10 @@ fn room(file: &File, asked: TierRoom) -> Result<TierRoom> {
         // The answer may take a sweep, which loads inodes as the movers do.
         if let Some(blocks) = file.while_writable(|| Ok(volume.room_on(tier, wanted)?))? {
             let room_bytes = blocks.saturating_mul(BLOCK_SIZE);
-            return Ok(TierRoom { room_bytes, ..asked });
+            return Ok(TierRoom {
+                room_bytes,
+                ..asked
+            });
         }
     }
 }

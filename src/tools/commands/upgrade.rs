@@ -46,11 +46,18 @@ struct Step {
     run: fn(&Claimed, &Volume<Offline>) -> Result<()>,
 }
 
-const STEPS: [Step; 1] = [Step {
-    gain: "guards against other tools and stale copies",
-    is_done: |superblock| superblock.header.is_guarded(),
-    run: guard,
-}];
+const STEPS: [Step; 2] = [
+    Step {
+        gain: "guards against other tools and stale copies",
+        is_done: |superblock| superblock.header.is_guarded(),
+        run: guard,
+    },
+    Step {
+        gain: "inodes that can leave sparse pages",
+        is_done: |superblock| superblock.header.allows_guests(),
+        run: |claimed, volume| volume.allow_guests().about(&claimed.pm.path),
+    },
+];
 
 impl Upgrade {
     pub fn run(self) -> Result<()> {

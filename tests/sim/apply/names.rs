@@ -60,7 +60,9 @@ impl Rig {
         target: Vec<u8>,
         publish: impl FnOnce(&Self, &Inode) -> Result,
     ) -> Result<(Id, Arc<Inode>)> {
-        let (time, id) = (self.now(), self.volume.host().random() as Id);
+        let time = self.now();
+        let mut ids = std::iter::repeat_with(|| self.volume.host().random() as Id);
+        let id = ids.find(|id| !self.model.nodes.contains_key(id)).unwrap();
         let attr = Attr {
             mode: 0o755,
             gid: id,

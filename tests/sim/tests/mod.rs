@@ -15,6 +15,7 @@ mod full;
 mod journal;
 mod migrations;
 mod model;
+mod packing;
 mod policy;
 mod repair;
 mod rescue;

@@ -179,7 +179,7 @@ impl<P: Platform> FileOp<'_, P> {
                 // The block that cannot be read may be only a neighbour.
                 Err(Error::Io) if span != blocks => {
                     drop(draft);
-                    return self.make_mappable(fault, blocks, is_plentiful);
+                    return self.make_mappable(fault, blocks, priority, is_plentiful);
                 }
                 promoted => promoted?,
             };

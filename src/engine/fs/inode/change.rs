@@ -108,7 +108,7 @@ impl<'a, P: Platform> Change<'a, P> {
         for (word, (inode, step)) in stores.iter_mut().zip(self.steps.iter().flatten()) {
             *word = match step {
                 Step::Append(record) => inode.log.stage(store, record, priority)?,
-                Step::Become(life) => life.store_for(inode.ino()),
+                Step::Become(life) => store.inodes().state_store(inode.ino(), *life),
             };
             count += 1;
         }

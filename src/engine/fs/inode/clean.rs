@@ -9,7 +9,7 @@ use crate::{
     log::{Log, PAGE_RECORD_SLOTS},
     seam::{Lock, Platform, Vector},
     store::{Priority, Store},
-    Counter, Result,
+    Counter, Error, Result,
 };
 
 /// The extents of a map record that just fills a page.
@@ -181,12 +181,12 @@ impl<P: Platform> Inode<P> {
         priority: Priority,
         describe: impl Fn(&mut dyn FnMut(&Record<'_>) -> Result) -> Result,
     ) -> Result {
-        store.io().check_good_at(self.log.head().offset)?;
+        store.io().check_good_at(self.log.head(store).offset)?;
         let switch = |inline| {
             let log = Log::begin(store, self.ino(), inline);
             let written = describe(&mut |record| log.add(store, record, priority));
             if written.is_ok() {
-                store.commit(&[log.head()]);
+                store.commit(&[log.head(store)]);
                 self.log.swap(&log);
             }
             log.release(store);
@@ -211,6 +211,27 @@ impl<P: Platform> LogAlone<'_, P> {
     /// Writes the whole log afresh in PM: in the inode's own slots if `inline`.
     pub(crate) fn compact(&mut self, inline: bool) -> Result {
         self.inode.compact(self.store, self.meta, inline)
+    }
+
+    /// Moves the inode to a free place in an earlier page than `end`, if there is one. Only its
+    /// own slots are copied: the rest of its log stays where it is.
+    pub(crate) fn move_before(&mut self, end: u64) -> Result<bool> {
+        let (store, inodes) = (self.store, self.store.inodes());
+        if self.meta.life != InodeState::Live {
+            return Err(Error::Stale);
+        }
+        if store.io().is_bad_at(inodes.place(self.inode.ino()).state()) {
+            return Err(Error::Io);
+        }
+        let Some(place) = inodes.take_place_before(end) else {
+            return Ok(false);
+        };
+        let identity = self.inode.identity().encode::<P>(store.salt());
+        store.io().write(place.identity(), &identity);
+        let moved = self.inode.log.move_start(store, place);
+        moved.inspect_err(|_| inodes.release_place(place))?;
+        store.stats().add(Counter::InodesMoved, 1);
+        Ok(true)
     }
 }
 

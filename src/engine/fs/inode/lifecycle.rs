@@ -5,7 +5,7 @@
 use super::{Change, Inode, State};
 use crate::{
     format::{
-        is_valid_target, is_valid_xattr, Attr, Identity, Ino, InodePlace, InodeState, Kind, Record,
+        is_valid_target, is_valid_xattr, Attr, Identity, Ino, InodeState, Kind, Record,
         IDENTITY_SIZE, MAX_SYMLINK_LEN,
     },
     fs::file::{FileOp, Forget},
@@ -82,13 +82,13 @@ impl<P: Platform> Inode<P> {
         };
         let io = store.io();
         io.write(
-            InodePlace::of(ino).identity(),
+            store.inodes().place(ino).identity(),
             &identity.encode::<P>(store.salt()),
         );
 
         let state = State::new(identity, InodeState::Free, random ^ store.salt());
         let inode = Self::new(state, Log::begin(store, ino, true));
-        let head = inode.log.head();
+        let head = inode.log.head(store);
         io.write_word(head.offset, head.word);
         inode
     }
@@ -123,7 +123,7 @@ impl<P: Platform> Inode<P> {
     /// Builds an inode from its log.
     pub(crate) fn replay(store: &Store<P>, ino: Ino, life: InodeState) -> Result<Self> {
         let mut bytes = [0; IDENTITY_SIZE];
-        store.read_metadata(InodePlace::of(ino).identity(), &mut bytes)?;
+        store.read_metadata(store.inodes().place(ino).identity(), &mut bytes)?;
         let identity = Identity::decode::<P>(&bytes, ino, store.salt())?;
         let state = State::<P>::new(identity, life, store.host().random());
 
@@ -157,11 +157,15 @@ impl<P: Platform> Inode<P> {
         if life == InodeState::Live {
             return;
         }
-        if !store.is_writable() || store.io().is_bad_at(InodePlace::of(self.ino()).state()) {
+        if !store.is_writable()
+            || store
+                .io()
+                .is_bad_at(store.inodes().place(self.ino()).state())
+        {
             return store.distrust_free_space();
         }
         if life == InodeState::Orphan {
-            store.commit(&[InodeState::Free.store_for(self.ino())]);
+            store.commit(&[store.inodes().state_store(self.ino(), InodeState::Free)]);
         }
         if let Ok(file) = self.file() {
             file.release_all(&mut self.releaser(store));

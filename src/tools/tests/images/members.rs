@@ -90,9 +90,10 @@ fn each_pinned_volume_is_upgraded_once() {
     for volume in ["unmounted", "crashed", "transaction"] {
         let sandbox = pinned(volume);
         assert!(!PINNED_DEVICES.iter().any(|name| is_guarded(&sandbox, name)));
-        sandbox
-            .run("tpfs upgrade pm")
-            .expect(0, "pm: has gained guards");
+        sandbox.run("tpfs upgrade pm").expect(
+            0,
+            "guards against other tools and stale copies\npm: has gained inodes",
+        );
         assert!(PINNED_DEVICES.iter().all(|name| is_guarded(&sandbox, name)));
         sandbox.run_harmless("fsck.tpfs -n pm").expect(0, "inodes");
         sandbox
