@@ -143,22 +143,20 @@ def small_synchronous_writes_keep_their_pm():
             subprocess.Popen([*dd, f"of={volume / 'small'}", "bs=32k"]),
         ]
 
-        def append():
-            for _ in range(20):
-                os.write(log, bytes(200))
-                os.fsync(log)
-
         tracing = "/sys/kernel/tracing"
         for name, value in ("filter", f"ino == {path.stat().st_ino}"), ("enable", "1"):
             Path(f"{tracing}/events/tpfs/tpfs_place/{name}").write_text(value)
         wait_until(lambda: (volume / "small").exists(), "the writers have begun")
-        wait_until(lambda: (volume / "small").stat().st_size > 32 * MIB, "PM is outgrown", append)
+        wait_until(lambda: (volume / "small").stat().st_size > 32 * MIB, "PM is outgrown")
+        for _ in range(200):
+            os.write(log, bytes(200))
+            os.fsync(log)
         for writer in bulk:
             writer.kill()
             writer.wait()
         assert volume.count("writer_waits") > 0, "PM was never short"
         trace = run("cat", f"{tracing}/trace")
-        assert " to pm" in trace and " to disk" not in trace, trace[-2000:]
+        expect_eq(trace.count(" to pm"), 200, "appends that went to PM")
         for name in "large", "small":
             (volume / name).unlink()
 

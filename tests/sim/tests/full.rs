@@ -328,6 +328,28 @@ fn creation_fails_first_and_last_for_root() {
     }
 }
 
+/// Its writers would wait for the disk, behind all that bulk writers have queued there.
+#[test]
+fn a_log_in_use_stays_in_pm_while_new_names_have_room() {
+    let mut rig = Rig::new(
+        Shape {
+            pm: 4096,
+            ..Shape::TINY
+        },
+        0,
+    );
+    rig.run(&[Create("pinned"), Pin("pinned", Some(0)), Mkdir("d")]);
+    (0..400).for_each(|index| rig.run(&[Create(numbered("d/f", index))]));
+    let pm = rig.volume.device_usage().next().unwrap().total_blocks;
+    while rig.used(0) < pm * 91 / 100 {
+        rig.run(&[Append("pinned", 8 * BLOCK, Sync)]);
+    }
+    rig.run(&[Create("d/last"), Background(1)]);
+    assert_eq!(rig.volume.counter(Counter::LogsDemoted), 0);
+    rig.run(&[Background(5)]);
+    assert!(rig.volume.counter(Counter::LogsDemoted) > 0);
+}
+
 #[test]
 fn a_move_that_would_not_fit_is_refused_before_it_begins() {
     let mut rig = Rig::new(
