@@ -76,6 +76,12 @@ impl Reserves {
             overwrite: one_write + blocks / 64,
         }
     }
+
+    /// No priority leaves more than this, beside what is promised.
+    #[inline]
+    fn total(&self) -> u64 {
+        self.critical + self.metadata + 2 * self.headroom + self.overwrite
+    }
 }
 
 impl<R: Runtime> Space<R> {
@@ -127,6 +133,15 @@ impl<R: Runtime> Space<R> {
     /// Whether `blocks` of PM could be had with this priority.
     #[inline]
     pub fn check_pm_room(&self, blocks: u64, priority: Priority) -> Result {
+        let most_kept = self.reserves.total() + self.promised.load(Relaxed);
+        if self.pm.free_estimate() >= most_kept + blocks {
+            return Ok(());
+        }
+        self.check_last_pm(blocks, priority)
+    }
+
+    #[cold]
+    fn check_last_pm(&self, blocks: u64, priority: Priority) -> Result {
         let needed = self.pm_reserve(priority) + blocks;
         if self.pm.free_estimate() < needed && self.pm.free() < needed {
             return Err(Error::PmFull);
