@@ -84,7 +84,10 @@ def a_flaky_disk_loses_nothing_that_fsync_acknowledged():
             number = len(outcomes)
             with opened(volume / str(number)) as fd:
                 try:
-                    os.write(fd, noise(size_of(number), number))
+                    # A write that fails part of the way is short, and the next gives the error.
+                    rest = noise(size_of(number), number)
+                    while rest:
+                        rest = rest[os.write(fd, rest) :]
                     os.fsync(fd)
                     outcomes[number] = True
                 except OSError as error:
