@@ -30,12 +30,14 @@ impl<P: Hosted> Tiering<P> {
         }
         let next = self.migrate_readable(inode, block, tier)?;
         let file = inode.file()?;
+        // Each extent is judged as it was found, since the file may be changing.
         let is_stuck = |Entry { extent, .. }| {
-            let readable = self.readable(file, extent.blocks()).map(|it| it.extent.len);
-            self.store.space().tier(extent.addr.device()) != tier
-                && readable.sum::<u64>() < extent.len
+            extent.has_data()
+                && self.store.space().tier(extent.addr.device()) != tier
+                && self.store.readable_run(extent.run()) != (extent.len, true)
         };
-        if next.is_none() && file.homes(ALL_BLOCKS).any(is_stuck) {
+        let mut sources = walk(ALL_BLOCKS, |block| file.committed(block));
+        if next.is_none() && sources.any(is_stuck) {
             return Err(Error::Io);
         }
         Ok(next)
