@@ -9,7 +9,7 @@ use crate::{
     lock::Access,
     seam::{Host, RangeClass},
     store::Priority,
-    Error, Result, Tunable,
+    Error, Result,
 };
 
 impl<P: Hosted> Tiering<P> {
@@ -56,12 +56,7 @@ impl<P: Hosted> Tiering<P> {
         if tier > 0 {
             return Ok(Some(space.free_in(&(tier..=tier))));
         }
-        // Above the highest threshold, the movers would take back what is not pinned.
-        let most = self.store.tunables().get(Tunable::MaxUtilization);
-        let floor = self
-            .levels()
-            .pm_free_at(most)
-            .max(space.pm_reserve(Priority::Bulk));
+        let floor = space.pm_reserve(Priority::Bulk);
         let free = space.free(Device::PM).saturating_sub(floor);
         if wanted <= free {
             return Ok(Some(free));
