@@ -6,7 +6,7 @@ use super::{
     batch::Batch,
     logs::LOG_REST_SECONDS,
     temperature::{List, Survey},
-    Hosted, InodeRef, MoverState, Tiering,
+    Hosted, InodeRef, Tiering,
 };
 use crate::{
     atomic::Relaxed,
@@ -73,11 +73,12 @@ impl<P: Hosted> Tiering<P> {
 
     /// Frees some PM if it is over its threshold. Says whether that got anywhere.
     pub(super) fn relieve_pm(&self) -> Result<bool> {
+        let is_triggered = self.excess(0) > 0;
+        if !self.movers.was_triggered.swap(is_triggered, Relaxed) && is_triggered {
+            self.store.stats().add(Counter::UtilizationTriggers, 1);
+        }
         if !self.is_over_threshold(0) {
             return Ok(false);
-        }
-        if self.mover_state() == MoverState::Idle {
-            self.store.stats().add(Counter::UtilizationTriggers, 1);
         }
         if self.shelve_logs(self.store.stamp().saturating_sub(LOG_REST_SECONDS)) {
             return Ok(true);

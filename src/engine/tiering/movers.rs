@@ -4,7 +4,7 @@
 
 use super::{Hosted, Tiering};
 use crate::{
-    atomic::{AtomicU64, AtomicU8, Padded, Relaxed},
+    atomic::{AtomicBool, AtomicU64, AtomicU8, Padded, Relaxed},
     format::{Tier, MAX_TIERS},
     fs::Inode,
     seam::{Event, Host, Migration},
@@ -34,6 +34,8 @@ pub(super) struct Movers {
     /// Writers wake the movers when PM has fewer free blocks than this.
     pub(super) wake_below: Padded<AtomicU64>,
     state: AtomicU8,
+    /// Whether PM was over its threshold when they last looked.
+    pub(super) was_triggered: AtomicBool,
     /// The blocks of each tier that batches under way will free.
     leaving: [AtomicU64; MAX_TIERS],
     /// The blocks that dataflow migration may still move in this second.
