@@ -9,6 +9,8 @@ pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 
 /// Why an operation failed. Unless stated otherwise, it changed nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// Whole words: in a `Result`, single bytes would have `?` copy the value out of alignment, and stall.
+#[repr(u32)]
 pub enum Error {
     /// DRAM ran out (ENOMEM).
     NoMemory,
@@ -58,6 +60,7 @@ pub enum Error {
 
 /// The kind of damage found on the media.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
 pub enum Damage {
     /// A self-checking word fails its check.
     Word,
