@@ -414,18 +414,21 @@ fn bulk_data_leaves_pm_for_small_synchronous_writes() {
 fn the_cleaner_leaves_what_is_promised_to_others() {
     let mut rig = Rig::new(
         Shape {
-            pm: 1024,
+            pm: 1100,
             ..Shape::PM_ONLY
         },
         0,
     );
-    let set = |index| Xattr("big", numbered("user.", index), Some(56_000));
-    rig.run(&[Create("big"), Create("a")]);
-    // 200 live pages and 64 dead ones. Only the 200 that are promised could hold a new log.
-    (0..12).chain(0..4).for_each(|index| rig.run(&[set(index)]));
+    let set = |index, len| Xattr("big", numbered("user.", index), len);
+    rig.run(&[Create("big"), Append("big", BLOCK, Sync), Create("a")]);
+    (0..24).for_each(|index| rig.run(&[set(index, Some(56_000))]));
     (0..200 * 63).for_each(|index| rig.run(&[Link("a", numbered("l", index))]));
     rig.fill_with_data();
-    let cleaned = rig.counted(Counter::LogsCleaned, |rig| rig.run(&[Truncate("big", 0)]));
+    // Half the log dies. Only the 200 pages that are promised could hold the other half.
+    let cleaned = rig.counted(Counter::LogsCleaned, |rig| {
+        (0..12).for_each(|index| rig.run(&[set(index, None)]));
+        rig.run(&[Truncate("big", 0)]);
+    });
     assert_eq!(cleaned, 0);
 
     rig.verify();

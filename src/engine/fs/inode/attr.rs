@@ -91,7 +91,10 @@ impl<P: Platform> Inode<P> {
     pub(crate) fn set_attr(&self, store: &Store<P>, attrs: &AttrChange<'_>) -> Result {
         let mut change = Change::begin(store, [self])?;
         attrs.add_to(&mut change, self)?;
-        change.commit(Priority::Metadata)
+        match attrs.xattr {
+            Some(XattrChange { value: None, .. }) => change.commit(Priority::Trim),
+            _ => change.commit(Priority::Metadata),
+        }
     }
 
     /// Makes durable the times that were only noted.

@@ -28,7 +28,8 @@ pub enum Priority {
     Metadata,
     /// New blocks for bytes that a file has already. It frees as many as it takes.
     Overwrite,
-    /// Cutting part of a file away. That can lengthen its log for good, so it leaves some room.
+    /// Cutting part of a file or an extended attribute away. That can lengthen its log for good, so
+    /// it leaves some room.
     Trim,
     /// Work that frees space: deletion, migration and cleaning. Of the PM that is promised, it may
     /// take so many blocks, which are promised to it.
