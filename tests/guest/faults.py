@@ -203,6 +203,10 @@ def a_full_volume_recovers():
         with fails_with("ENOSPC"):
             for number in range(100_000):
                 write_in_pieces(volume / str(number), bytes(5 * BLOCK))
+        # New files are refused first. What is left is for those that exist.
+        with opened(volume / "large", os.O_WRONLY | os.O_APPEND) as fd, fails_with("ENOSPC"):
+            while True:
+                os.write(fd, bytes(5 * BLOCK))
         os.sync()
         assert os.statvfs(volume.root).f_bavail < 16, "ENOSPC came early"
         os.truncate(volume / "large", MIB + 1)
