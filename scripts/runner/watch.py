@@ -104,6 +104,11 @@ class Console(Stream):
         if b"Oops: int3" in self.log and self.is_booting():
             raise EmulatorFault("QEMU ran stale code while booting")
 
+    def check_for_abort(self, qemu_log: str) -> None:
+        """QEMU can fail one of its own assertions while the guest's CPUs set PCI devices up."""
+        if "Assertion `" in qemu_log and self.is_booting():
+            raise EmulatorFault("QEMU aborted while booting")
+
     def _check_clock(self) -> None:
         """On a busy host the kernel can misjudge its clock's rate, and then sees false stalls."""
         stamps = re.findall(rb"^\[ *([\d.]+)\]", self.log, re.MULTILINE)
