@@ -30,6 +30,8 @@ pub enum Error {
     Busy,
     /// A mapped page is pinned. Wait, with no lock held, and call again.
     Pinned,
+    /// It would have to wait, and the caller has asked it not to (EAGAIN).
+    WouldBlock,
     /// The volume is not open for writing (EROFS).
     ReadOnly,
     /// No such name (ENOENT).
@@ -128,6 +130,7 @@ impl fmt::Display for Error {
             Self::Interrupted => "interrupted",
             Self::Busy => "the data is in use",
             Self::Pinned => "a mapped page is in use",
+            Self::WouldBlock => "it would have to wait",
             Self::ReadOnly => "the volume is read-only",
             Self::NotFound => "no such name",
             Self::Stale => "no such inode",

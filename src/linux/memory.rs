@@ -20,7 +20,7 @@ use core::{
 };
 use kernel::alloc::{
     allocator::Kmalloc,
-    flags::{GFP_KERNEL, __GFP_ZERO},
+    flags::{__GFP_ZERO, GFP_KERNEL},
     AllocError, Allocator, Flags, NumaNode,
 };
 use pin_init::{InPlaceWrite, PinInit};

@@ -19,7 +19,7 @@ macro_rules! numbers {
 }
 
 numbers! {
-    EACCES EBUSY EEXIST EFAULT EFBIG EINTR EINVAL EIO EISDIR EMLINK ENAMETOOLONG ENODATA
+    EACCES EAGAIN EBUSY EEXIST EFAULT EFBIG EINTR EINVAL EIO EISDIR EMLINK ENAMETOOLONG ENODATA
     ENOENT ENOMEM ENOPARAM ENOSPC ENOTDIR ENOTEMPTY ENOTTY ENXIO EOPNOTSUPP EPERM ERESTARTSYS EROFS
     ESTALE EUCLEAN
 }
@@ -40,6 +40,7 @@ impl From<Error> for Errno {
             Error::Fault => EFAULT,
             Error::Interrupted => EINTR,
             Error::Busy => EBUSY,
+            Error::WouldBlock => EAGAIN,
             Error::ReadOnly => EROFS,
             Error::Pinned => ERESTARTSYS,
             Error::NotFound => ENOENT,
@@ -65,6 +66,7 @@ impl From<Errno> for Error {
             ENOMEM => Self::NoMemory,
             EFAULT => Self::Fault,
             EINTR => Self::Interrupted,
+            EAGAIN => Self::WouldBlock,
             ESTALE => Self::Stale,
             _ => Self::Io,
         }

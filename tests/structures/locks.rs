@@ -23,8 +23,8 @@ const RANGES: [Range<u64>; 6] = [0..1, 0..2, 1..2, 1..3, 63..65, 2..66];
 /// The waits that have been given up.
 static INTERRUPTED: AtomicUsize = AtomicUsize::new(0);
 
-/// Has three threads lock ranges at random. If `with_kills`, half of them give up rather than wait.
-/// Says whether the file came to count as shared.
+/// Has three threads lock ranges at random, some after a try. If `with_kills`, half of them give up
+/// rather than wait. Says whether the file came to count as shared.
 fn holders_never_conflict(sharing: Sharing, with_kills: bool) -> bool {
     let lock = Arc::new(RangeLock::<Scheduled>::default());
     let holders = Arc::new(Mutex::new(Vec::<(u64, Range<u64>, Access)>::new()));
@@ -35,7 +35,14 @@ fn holders_never_conflict(sharing: Sharing, with_kills: bool) -> bool {
             let access = [Access::Shared, Access::Exclusive][rng.gen_range(0..2)];
             let is_killed = with_kills && rng.gen_bool(0.5);
             KILLED.with(|it| it.set(is_killed));
-            let Ok(_guard) = lock.lock(ours.clone(), access, || sharing) else {
+            let tried = rng
+                .gen_bool(0.25)
+                .then(|| lock.try_lock(ours.clone(), access));
+            let locked = match tried {
+                Some(Ok(guard)) => Ok(guard),
+                _ => lock.lock(ours.clone(), access, || sharing),
+            };
+            let Ok(_guard) = locked else {
                 assert!(is_killed);
                 INTERRUPTED.fetch_add(1, Relaxed);
                 continue;

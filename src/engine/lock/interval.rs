@@ -10,7 +10,7 @@ use crate::{
     atomic::{fence, SeqCst},
     format::mix,
     seam::{Lock, LockClass, Runtime, Vector},
-    Result,
+    Error, Result,
 };
 use core::ops::Range;
 
@@ -43,6 +43,18 @@ impl<R: Runtime> IntervalLock<R> {
                 .sleepers
                 .wait_until(|| self.tree.lock().node(id).blockers == 0);
             waited.inspect_err(|_| self.release(id))?;
+        }
+        Ok(id)
+    }
+
+    /// Like [`IntervalLock::acquire`], if that takes no waiting.
+    pub(super) fn try_acquire(&self, blocks: Range<u64>, access: Access) -> Result<u32> {
+        let mut tree = self.tree.lock();
+        let (id, blockers) = tree.arrive(blocks, access);
+        if blockers > 0 {
+            // Nobody has come since, so this frees no waiter.
+            tree.leave(id);
+            return Err(Error::WouldBlock);
         }
         Ok(id)
     }

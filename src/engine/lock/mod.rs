@@ -65,6 +65,12 @@ impl<R: Runtime> WordLock<R> {
         noted::<R, _>(class, access, || self.0.acquire(access))?;
         Ok(WordGuard(&self.0, class, access))
     }
+
+    /// Locks, or gives [`crate::Error::WouldBlock`].
+    pub(crate) fn try_lock(&self, class: RangeClass, access: Access) -> Result<WordGuard<'_, R>> {
+        noted::<R, _>(class, access, || self.0.try_acquire(access))?;
+        Ok(WordGuard(&self.0, class, access))
+    }
 }
 
 impl<R: Runtime> Drop for WordGuard<'_, R> {
@@ -138,6 +144,28 @@ impl<R: Runtime> RangeLock<R> {
                 return self.after_collision(blocks, access, sharing());
             }
             self.acquire_current(blocks, access)
+        };
+        noted::<R, _>(RangeClass::Blocks, access, acquire).map(RangeGuard)
+    }
+
+    /// Locks `blocks`, or gives [`crate::Error::WouldBlock`]. That counts as no collision, since
+    /// the caller comes back to wait.
+    pub(crate) fn try_lock(&self, blocks: Range<u64>, access: Access) -> Result<RangeGuard<'_, R>> {
+        let acquire = || loop {
+            match self.shared.get() {
+                Some(Shared::Segments(lock)) => {
+                    let words = lock.try_acquire(blocks, access)?;
+                    return Ok(Held::Segments(lock, words, access));
+                }
+                Some(Shared::Intervals(lock)) => {
+                    return Ok(Held::Interval(lock, lock.try_acquire(blocks, access)?));
+                }
+                None => self.whole.try_acquire(access)?,
+            }
+            if !self.is_shared() {
+                return Ok(Held::Whole(&self.whole, access));
+            }
+            self.whole.release(access);
         };
         noted::<R, _>(RangeClass::Blocks, access, acquire).map(RangeGuard)
     }

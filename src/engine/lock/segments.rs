@@ -38,12 +38,28 @@ impl<R: Runtime> SegmentLock<R> {
     /// Locks `blocks`, and returns the set of words taken.
     #[inline]
     pub(super) fn acquire(&self, blocks: Range<u64>, access: Access) -> Result<u64> {
+        self.acquire_each(blocks, access, |word| word.acquire(access).map(drop))
+    }
+
+    /// Like [`SegmentLock::acquire`], if that takes no waiting.
+    #[inline]
+    pub(super) fn try_acquire(&self, blocks: Range<u64>, access: Access) -> Result<u64> {
+        self.acquire_each(blocks, access, |word| word.try_acquire(access))
+    }
+
+    #[inline]
+    fn acquire_each(
+        &self,
+        blocks: Range<u64>,
+        access: Access,
+        acquire: impl Fn(&RwWord<R>) -> Result,
+    ) -> Result<u64> {
         let set = words_of(
             blocks.start >> self.segment_shift,
             (blocks.end - 1) >> self.segment_shift,
         );
         for (taken, word) in self.members(set).enumerate() {
-            if let Err(error) = word.acquire(access) {
+            if let Err(error) = acquire(word) {
                 self.members(set)
                     .take(taken)
                     .for_each(|word| word.release(access));

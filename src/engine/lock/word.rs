@@ -5,7 +5,7 @@
 use crate::{
     atomic::{fence, spin_loop, Acquire, AtomicU32, AtomicU64, Relaxed, SeqCst, SPINS},
     seam::{Lock, LockClass, Once, Runtime, Vector},
-    Result,
+    Error, Result,
 };
 use core::marker::PhantomData;
 
@@ -71,6 +71,24 @@ impl<R: Runtime> RwWord<R> {
         }
         self.wait_for_turn(Ticket { before, access })?;
         Ok(true)
+    }
+
+    /// Locks, if that takes no waiting.
+    #[inline]
+    pub(super) fn try_acquire(&self, access: Access) -> Result {
+        let mut before = self.arrived.load(Relaxed);
+        // A ticket that is due stays so for as long as nobody else arrives.
+        while (Ticket { before, access }).is_due(self.left.load(Acquire)) {
+            let after = before.wrapping_add(access as u64);
+            match self
+                .arrived
+                .compare_exchange(before, after, Relaxed, Relaxed)
+            {
+                Ok(_) => return Ok(()),
+                Err(now) => before = now,
+            }
+        }
+        Err(Error::WouldBlock)
     }
 
     #[inline]

@@ -21,6 +21,12 @@ pub trait Backing {
     /// The file's size.
     fn size(&self) -> u64;
 
+    /// Whether the caller may wait for a disk. If not, a read of what is not cached gives
+    /// [`crate::Error::WouldBlock`].
+    fn may_wait(&self) -> bool {
+        true
+    }
+
     /// For filling: how many blocks from `block` on lie alike, and where if on a disk.
     ///
     /// It fails for unsynced blocks that a failed flush may have lost.
@@ -116,6 +122,12 @@ pub trait Source<P: Platform> {
 
 /// The destination of a read, filled in order. Like a [`Source`], it must not fault.
 pub trait Sink<P: Platform> {
+    /// Whether the reader may wait for a lock or a disk, rather than get
+    /// [`crate::Error::WouldBlock`].
+    fn may_wait(&self) -> bool {
+        true
+    }
+
     /// Takes `len` bytes of PM.
     fn copy_from_pm(&mut self, pm: &P::Pm, offset: u64, len: usize) -> Result;
 

@@ -33,6 +33,14 @@ impl<P: Hosted> Tiering<P> {
         (self.levels().pm_target_free() + self.store.space().pm_reserve(Priority::Bulk)) / 2
     }
 
+    /// Whether a write to PM would be slowed.
+    pub(super) fn would_throttle(&self) -> bool {
+        let space = self.store.space();
+        space.pm_free_estimate() < self.movers.wake_below.load(Relaxed)
+            && space.has_open_disks()
+            && self.is_pm_urgent()
+    }
+
     pub(super) fn is_pm_urgent(&self) -> bool {
         self.store.space().pm_free_estimate() < self.throttle_start()
     }

@@ -4,6 +4,7 @@
 
 use super::{predict::Plan, Hosted, Tiering};
 use crate::{
+    atomic::Relaxed,
     format::{Time, BLOCK_SIZE},
     fs::{
         file::{blocks_of, FileOp},
@@ -29,6 +30,9 @@ pub struct Write {
     pub sync: bool,
     /// Whether it should leave nothing in the page cache.
     pub direct: bool,
+    /// Whether it may wait for a lock, a disk or room. If not, it gives [`Error::WouldBlock`]
+    /// instead, as it does rather than go to the page cache.
+    pub may_wait: bool,
     /// Where the next byte goes, or nothing for the end of the file.
     offset: Option<u64>,
     remaining: u64,
@@ -44,6 +48,7 @@ impl Write {
         Self {
             sync: false,
             direct: false,
+            may_wait: true,
             offset,
             remaining: len,
             time,
@@ -127,13 +132,42 @@ impl<P: Hosted> Tiering<P> {
         source: &mut impl Source<P>,
     ) -> Result<(Range<u64>, Placement)> {
         loop {
-            match self.on_file(inode, |op| self.attempt(op, write, &obstacles, source))? {
+            let attempt = self.on_file(inode, |op| self.attempt(op, write, &obstacles, source));
+            if !write.may_wait && !matches!(attempt, Ok(Attempt::Done(..))) {
+                return Err(self.decline(inode, write, attempt));
+            }
+            match attempt? {
                 Attempt::Done(written, placement) => return Ok((written, placement)),
                 Attempt::Overtakes => obstacles.overtakes = true,
                 Attempt::Refused { error, by_disk } => {
                     self.get_round(error, by_disk, &mut obstacles)?
                 }
             }
+        }
+    }
+
+    /// Gives the error for a write that may not wait, and whose `attempt` has failed.
+    #[cold]
+    fn decline(&self, inode: &Inode<P>, write: &mut Write, attempt: Result<Attempt>) -> Error {
+        let error = match attempt {
+            Err(error) | Ok(Attempt::Refused { error, .. }) => error,
+            Ok(_) => Error::WouldBlock,
+        };
+        match error {
+            Error::PmFull | Error::Busy => self.store.host().wake_movers(),
+            Error::WouldBlock => {}
+            _ => return error,
+        }
+        self.retract(inode, write);
+        Error::WouldBlock
+    }
+
+    /// Keeps a write that the program will make again from seeming to break its stream.
+    pub(super) fn retract(&self, inode: &Inode<P>, write: &mut Write) {
+        if let Some(plan) = write.plan.take().filter(|plan| plan.counter > 0) {
+            let (notes, offset) = (inode.notes(), write.offset.unwrap_or(inode.size()));
+            notes.stream_end.store(offset, Relaxed);
+            notes.stream_counter.store(plan.counter - 1, Relaxed);
         }
     }
 
@@ -147,6 +181,10 @@ impl<P: Hosted> Tiering<P> {
         source: &mut impl Source<P>,
     ) -> Result<Attempt> {
         let (len, sync) = (write.remaining, write.sync);
+        op.set_may_wait(write.may_wait);
+        if !write.may_wait && self.would_throttle() {
+            return Err(Error::PmFull);
+        }
         let mut step = op.lock_step(write.offset, len, write.time, obstacles.overtakes)?;
         self.store.check_writable()?;
         let make_plan = || self.predictor().plan_write(op, step.bytes.start, len, sync);
@@ -173,6 +211,7 @@ impl<P: Hosted> Tiering<P> {
             tier => tier,
         };
         let done = if let Some(tier) = to_disk {
+            op.check_may_wait()?;
             let written = step.write_cached(tier, write.direct, source);
             written.map(|bytes| Attempt::Done(bytes, Placement::Disk))
         } else {

@@ -10,7 +10,7 @@ use crate::{
 };
 use core::marker::PhantomData;
 use kernel::{
-    error::Result,
+    error::{code::EAGAIN, Result},
     ffi::c_void,
     types::NotThreadSafe,
     uaccess::{UserPtr, UserSlice},
@@ -70,9 +70,25 @@ impl<F: FileSystem> File<F> {
         &self,
         work: impl FnOnce(&LockedFile<'_, F>) -> Outcome<F, T>,
     ) -> Outcome<F, T> {
+        self.locked_if(true, work)
+    }
+
+    /// Like [`File::locked`], but gives `EAGAIN` rather than wait unless it `may_wait`.
+    #[inline]
+    pub fn locked_if<T>(
+        &self,
+        may_wait: bool,
+        work: impl FnOnce(&LockedFile<'_, F>) -> Outcome<F, T>,
+    ) -> Outcome<F, T> {
         let inode = self.inode().raw();
         // SAFETY: The inode is live, and this thread unlocks what it locks.
-        check(unsafe { bindings::down_write_killable(&raw mut (*inode).i_rwsem) })?;
+        unsafe {
+            if may_wait {
+                check(bindings::down_write_killable(&raw mut (*inode).i_rwsem))?;
+            } else if bindings::down_write_trylock(&raw mut (*inode).i_rwsem) == 0 {
+                return Err(EAGAIN.into());
+            }
+        }
         let outcome = work(&LockedFile(self, PhantomData));
         // SAFETY: As above.
         unsafe { bindings::up_write(&raw mut (*inode).i_rwsem) };
@@ -171,6 +187,12 @@ impl<F: FileSystem> Request<F> {
     #[inline]
     pub fn is_direct(&self) -> bool {
         get!(self, ki_flags) & bindings::IOCB_DIRECT as i32 != 0
+    }
+
+    /// Whether it may wait for a lock or a disk, rather than fail with `EAGAIN`.
+    #[inline]
+    pub fn may_wait(&self) -> bool {
+        get!(self, ki_flags) & bindings::IOCB_NOWAIT == 0
     }
 
     /// Whether it is to be durable when it returns.

@@ -13,7 +13,7 @@ use kernel::{error::VTABLE_DEFAULT_ERROR, prelude::*};
 
 /// What the VFS asks of an open regular file. No lock is held.
 ///
-/// Files take `O_DIRECT`, and writes from several threads at once.
+/// Files take `O_DIRECT`, `RWF_NOWAIT`, and writes from several threads at once.
 #[vtable]
 pub trait FileOperations: FileSystem {
     /// Lets a file be opened.
@@ -55,7 +55,9 @@ pub(super) struct Table<F>(PhantomData<F>);
 
 impl<F: FileOperations + DaxOperations> Table<F> {
     pub(super) const DAX_FILE: &'static bindings::file_operations = &bindings::file_operations {
-        fop_flags: bindings::FOP_MMAP_SYNC | bindings::FOP_DIO_PARALLEL_WRITE,
+        fop_flags: bindings::FOP_MMAP_SYNC
+            | bindings::FOP_BUFFER_WASYNC
+            | bindings::FOP_DIO_PARALLEL_WRITE,
         open: Some(Self::open),
         release: Some(dax::Table::<F>::release),
         read_iter: Some(Self::read_iter),
@@ -94,7 +96,7 @@ impl<F: FileOperations> Table<F> {
             if let Err(error) = F::open(Inode::from_raw(inode)) {
                 return error.into().to_errno();
             }
-            (*file).f_mode |= bindings::FMODE_CAN_ODIRECT;
+            (*file).f_mode |= bindings::FMODE_CAN_ODIRECT | bindings::FMODE_NOWAIT;
             bindings::generic_file_open(inode, file)
         }
     }

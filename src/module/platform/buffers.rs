@@ -30,9 +30,15 @@ impl Source<Kernel> for WriteBuffer<'_> {
 pub(crate) struct ReadBuffer<'a> {
     pub(crate) iter: &'a IovIter<iov::Dest>,
     pub(crate) file: &'a File,
+    pub(crate) may_wait: bool,
 }
 
 impl Sink<Kernel> for ReadBuffer<'_> {
+    #[inline]
+    fn may_wait(&self) -> bool {
+        self.may_wait
+    }
+
     #[inline]
     fn copy_from_pm(&mut self, pm: &KernelPm, offset: u64, len: usize) -> Result {
         self.iter

@@ -9,7 +9,7 @@
 
 use super::{despite_pins, engine, times};
 use crate::{
-    errno::{Result, EFAULT, EINTR, EIO},
+    errno::{Result, EAGAIN, EFAULT, EINTR, EIO},
     platform::{mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer},
 };
 use core::ops::Range;
@@ -104,7 +104,11 @@ impl Reader<'_> {
             request.position(),
             len as u64,
             direct,
-            &mut ReadBuffer { iter, file },
+            &mut ReadBuffer {
+                iter,
+                file,
+                may_wait: request.may_wait(),
+            },
         );
         read.map(|count| count as usize)
             .inspect_err(|_| iter.rewind_to(len))
@@ -144,10 +148,15 @@ pub(super) fn write(request: &Request, from: &IovIter<Source>) -> Result<usize> 
         body,
         request,
     };
+    let may_wait = request.may_wait();
+    // The sync would wait for a disk.
+    if !may_wait && request.is_sync() && body.has_unsynced_data() {
+        return Err(EAGAIN);
+    }
     let written = if request.is_append() {
         // The inode's lock keeps an append that takes several steps in one piece.
         despite_pins(|| {
-            file.locked(|locked| {
+            file.locked_if(may_wait, |locked| {
                 let len = request.check_write(from)?;
                 if len > 0 {
                     locked.remove_privileges()?;
@@ -158,7 +167,7 @@ pub(super) fn write(request: &Request, from: &IovIter<Source>) -> Result<usize> 
     } else {
         let len = request.check_write(from)?;
         if len > 0 && inode.may_have_privileges() {
-            file.locked(|locked| Ok(locked.remove_privileges()?))?;
+            file.locked_if(may_wait, |locked| Ok(locked.remove_privileges()?))?;
         }
         writer.write_all(from, len)?
     };
@@ -185,6 +194,7 @@ impl Writer<'_> {
             time,
         );
         (write.sync, write.direct) = (request.is_sync(), request.is_direct());
+        write.may_wait = request.may_wait();
 
         let mut step = || {
             let written = match self.attempt(&mut write, from) {
@@ -197,7 +207,7 @@ impl Writer<'_> {
                 request.set_position(written.end);
                 times::modified(inode, time);
                 body.cache().drop_copies();
-                if body.has_unsynced_data() {
+                if write.may_wait && body.has_unsynced_data() {
                     self.after_cached_write(&written)?;
                 }
             }

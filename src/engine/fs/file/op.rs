@@ -9,7 +9,7 @@ use crate::{
     lock::{Access, RangeGuard, WordGuard},
     seam::{Backing, Cache, Pins, Platform, RangeClass},
     store::Store,
-    Result,
+    Error, Result,
 };
 use core::{cell::Cell, ops::Range};
 
@@ -32,6 +32,7 @@ pub(crate) struct FileOp<'a, P: Platform> {
     pub(super) inode: &'a Inode<P>,
     pub(super) file: &'a File<P>,
     changes: Cell<Changes>,
+    may_wait: Cell<bool>,
 }
 
 impl<'a, P: Platform> FileOp<'a, P> {
@@ -43,7 +44,24 @@ impl<'a, P: Platform> FileOp<'a, P> {
             inode,
             file: inode.file()?,
             changes: Cell::default(),
+            may_wait: Cell::new(true),
         })
+    }
+
+    /// Says whether it may wait for a lock, a disk or a pinned page. If not, it gives
+    /// [`Error::WouldBlock`] instead.
+    #[inline]
+    pub(crate) fn set_may_wait(&self, may_wait: bool) {
+        self.may_wait.set(may_wait);
+    }
+
+    /// Comes before a wait.
+    #[inline]
+    pub(crate) fn check_may_wait(&self) -> Result {
+        if !self.may_wait.get() {
+            return Err(Error::WouldBlock);
+        }
+        Ok(())
     }
 
     #[inline]
@@ -86,7 +104,18 @@ impl<'a, P: Platform> FileOp<'a, P> {
 
     #[inline]
     pub(super) fn lock(&self, blocks: Range<u64>, access: Access) -> Result<RangeGuard<'a, P>> {
-        self.file.lock(self.store, blocks, access)
+        match self.may_wait.get() {
+            true => self.file.lock(self.store, blocks, access),
+            false => self.file.ranges.try_lock(blocks, access),
+        }
+    }
+
+    #[inline]
+    pub(super) fn lock_end(&self, access: Access) -> Result<WordGuard<'a, P>> {
+        match self.may_wait.get() {
+            true => self.file.eof.lock(RangeClass::EndOfFile, access),
+            false => self.file.eof.try_lock(RangeClass::EndOfFile, access),
+        }
     }
 
     pub(super) fn lock_all(&self) -> Result<RangeGuard<'a, P>> {
@@ -95,10 +124,7 @@ impl<'a, P: Platform> FileOp<'a, P> {
 
     /// Keeps everyone else out of a file that is to change.
     pub(super) fn lock_alone(&self) -> Result<(RangeGuard<'a, P>, WordGuard<'a, P>)> {
-        let end = self
-            .file
-            .eof
-            .lock(RangeClass::EndOfFile, Access::Exclusive)?;
+        let end = self.lock_end(Access::Exclusive)?;
         let blocks = self.lock_all()?;
         self.store.check_writable()?;
         Ok((blocks, end))
@@ -112,10 +138,16 @@ impl<'a, P: Platform> FileOp<'a, P> {
     /// Removes any mappings of `blocks`, which the caller holds and is about to move or change.
     #[inline]
     pub(super) fn unmap(&self, blocks: Range<u64>, pins: Pins) -> Result {
-        if self.cache().is_mapped() {
-            self.cache().unmap(blocks, pins)?;
+        if !self.cache().is_mapped() {
+            return Ok(());
         }
-        Ok(())
+        if self.may_wait.get() {
+            return self.cache().unmap(blocks, pins);
+        }
+        match self.cache().unmap(blocks, Pins::Refuse) {
+            Err(Error::Busy) => Err(Error::WouldBlock),
+            outcome => outcome,
+        }
     }
 }
 
@@ -123,6 +155,11 @@ impl<P: Platform> Backing for FileOp<'_, P> {
     #[inline]
     fn size(&self) -> u64 {
         self.file.size()
+    }
+
+    #[inline]
+    fn may_wait(&self) -> bool {
+        self.may_wait.get()
     }
 
     fn disk_run(&self, block: u64) -> Result<(u64, Option<Addr>)> {

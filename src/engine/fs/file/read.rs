@@ -36,6 +36,7 @@ impl<P: Platform> FileOp<'_, P> {
         if wanted.is_empty() || offset >= self.file.size() {
             return Ok(Sources::default());
         }
+        self.set_may_wait(sink.may_wait());
         let _locked = self.lock(blocks_of(&wanted), Access::Shared)?;
         self.copy_out(within(&wanted, &(0..self.file.size())), direct, stamp, sink)
     }
@@ -117,6 +118,7 @@ impl<P: Platform> FileOp<'_, P> {
     }
 
     fn read_uncached(&self, extent: &Extent, bytes: Range<u64>, sink: &mut impl Sink<P>) -> Result {
+        self.check_may_wait()?;
         let mut buffer = P::Vec::try_filled(extent.len as usize * BLOCK_BYTES, 0)?;
         self.store.io().read_blocks(extent.addr, &mut buffer)?;
         let skip = (bytes.start % BLOCK_SIZE) as usize;

@@ -6,7 +6,7 @@ use super::{blocks_of, FileOp, ALL_BLOCKS};
 use crate::{
     format::{Time, BLOCK_SIZE, MAX_FILE_SIZE},
     lock::{Access, RangeGuard, WordGuard},
-    seam::{Platform, RangeClass},
+    seam::Platform,
     store::Priority,
     Error, Result,
 };
@@ -68,7 +68,7 @@ impl<P: Platform> FileOp<'_, P> {
             } else {
                 Access::Exclusive
             };
-            let eof = file.eof.lock(RangeClass::EndOfFile, access)?;
+            let eof = self.lock_end(access)?;
             let size = file.size();
             if aligned && size % BLOCK_SIZE != 0 {
                 continue;
