@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from devices import MIB, Devices, part_of, run, size_of, wipe
+from devices import MIB, Devices, mapped, partition, run, size_of, wipe
 
 MOUNT = Path("/mnt/bench")
 
@@ -25,7 +25,7 @@ class System:
 
     @contextlib.contextmanager
     def fresh(self, devices, index=0):
-        with part_of(devices.pm, self.pm, index) as pm:
+        with partition(devices.pm, index + 1, index * self.pm, self.pm) as pm:
             wipe(pm)
             with self.make(Devices(pm, devices.disk)) as root:
                 yield root
@@ -80,6 +80,11 @@ def xfs(devices):
     return mounted("xfs", devices.disk)
 
 
+def ext4(devices):
+    mkfs_ext4(devices.disk)
+    return mounted("ext4", devices.disk)
+
+
 def ext4_journal_in_pm(devices):
     run("mke2fs", "-q", "-F", "-b", 4096, "-O", "journal_dev", devices.pm)
     mkfs_ext4(devices.disk, "-J", f"device={devices.pm}")
@@ -98,15 +103,10 @@ def ext4_on(target):
 
     @contextlib.contextmanager
     def make(devices):
-        table = f"0 {size_of(devices.disk) // 512} {target.format(**vars(devices))}"
-        run("dmsetup", "create", "bench", "--table", table)
-        try:
-            run("dmsetup", "mknodes", "bench")
-            mkfs_ext4("/dev/mapper/bench")
-            with mounted("ext4", "/dev/mapper/bench") as root:
+        with mapped("bench", devices.disk, target.format(**vars(devices))) as cached:
+            mkfs_ext4(cached)
+            with mounted("ext4", cached) as root:
                 yield root
-        finally:
-            run("dmsetup", "remove", "--retry", "bench")
 
     return make
 
@@ -132,8 +132,8 @@ def counters():
     return {path.name: int(path.read_text()) for path in sysfs().glob("stats/*")}
 
 
-def status():
-    return json.loads(run("tpfs", "status", "--json", MOUNT))
+def status(root=MOUNT):
+    return json.loads(run("tpfs", "status", "--json", root))
 
 
 def pm_pressure():
@@ -149,6 +149,9 @@ TPFS_PM_ONLY = tpfs("TPFS, PM only", LARGE_PM, disk=False)
 
 TMPFS = System("tmpfs", lambda _: mounted("tmpfs", "none"))
 XFS = System("XFS", xfs)
+EXT4 = System("ext4", ext4)
+WITHOUT_PM = [XFS, EXT4]
+PCACHE = System("dm-pcache", ext4_on("pcache {pm} {disk}"), PCACHE_PM)
 BARE_DISK = System("The bare disk", lambda devices: contextlib.nullcontext(Path(devices.disk)))
 
 DAX = [System("ext4-DAX", ext4_dax), System("XFS-DAX", xfs_dax)]
@@ -158,5 +161,5 @@ LOGS_IN_PM = [
 ]
 DM_CACHES = [
     System("ext4 on dm-writecache", ext4_on("writecache p {disk} {pm} 4096 0"), SMALL_PM),
-    System("ext4 on dm-pcache", ext4_on("pcache {pm} {disk}"), PCACHE_PM),
+    replace(PCACHE, name="ext4 on dm-pcache"),
 ]
