@@ -8,6 +8,7 @@
 #![cfg(test)]
 #![allow(dead_code, unused_imports, reason = "the rest of the engine is absent")]
 
+mod disk_space;
 mod extent_map;
 mod layers;
 mod locks;
@@ -29,6 +30,10 @@ mod homes;
 mod leaf;
 #[path = "../../src/engine/lock/mod.rs"]
 mod lock;
+#[path = "../../src/engine/store/space/placer.rs"]
+mod placer;
+#[path = "../../src/engine/store/space/runs.rs"]
+mod runs;
 #[path = "../../src/engine/seam/runtime.rs"]
 mod seam;
 #[path = "../../src/engine/log/tail.rs"]

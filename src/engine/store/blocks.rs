@@ -41,7 +41,8 @@ impl<P: Platform> Store<P> {
     pub fn allocate_disk(&self, request: Request, tiers: RangeInclusive<Tier>) -> Result<Run> {
         // A disk that keeps failing that flush is soon closed, and the next has its turn.
         for _ in 0..MAX_DEVICES {
-            let run = self.space.take_disk(request, tiers.clone())?;
+            let is_ready = |run| self.epochs.may_reuse(run);
+            let run = self.space.take_disk(request, tiers.clone(), is_ready)?;
             if self.prepare_reuse(run).is_ok() {
                 return Ok(run);
             }

@@ -149,6 +149,12 @@ impl<R: Runtime> DiskEpochs<R> {
         }
     }
 
+    /// Whether free blocks can be written without another flush.
+    pub(super) fn may_reuse(&self, run: Run) -> bool {
+        let disk = self.get(run.addr.device());
+        disk.is_none_or(|disk| !disk.freed.lock().overlaps(run))
+    }
+
     fn get(&self, device: Device) -> Option<&DiskEpoch<R>> {
         self.0[device.index()].get()
     }

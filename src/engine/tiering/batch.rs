@@ -5,14 +5,14 @@
 //! No lock is held during the I/O, so migration never makes a program wait for a disk, and yields
 //! wherever they meet.
 
-use super::{copy::copy, job::Job, Hosted, InodeRef, Tiering};
+use super::{copy::copy, job::Job, places::give_places, Hosted, InodeRef, Tiering};
 use crate::{
     atomic::Relaxed,
-    format::{Addr, Extent, Run, State, Tier, HUGE_BLOCKS},
+    format::{Extent, State, Tier},
     fs::file::{File, FileOp, ALL_BLOCKS},
     map::{walk, Entry},
     seam::{Host, Migration, Vector},
-    store::{Fit, Request, Store},
+    store::Store,
     Counter, Error, Result,
 };
 use core::ops::{Range, RangeInclusive};
@@ -122,11 +122,7 @@ impl<'a, P: Hosted> Batch<'a, P> {
     /// A requested move fails if any piece does, though the others have moved. It is then busy if
     /// trying again would go round blocks that it has found unreadable.
     pub(super) fn move_to(mut self, tiers: RangeInclusive<Tier>) -> Result<u64> {
-        let mut spare = None;
-        let allocated = self.allocate(tiers, &mut spare);
-        if let Some(run) = spare {
-            self.tiering.store.release_unused(run);
-        }
+        let allocated = give_places(&self.tiering.store, &mut self.jobs, tiers);
         match (self.run()?, allocated) {
             (0, Err(error)) => Err(error),
             (moved, _) => Ok(moved),
@@ -136,49 +132,6 @@ impl<'a, P: Hosted> Batch<'a, P> {
     /// Writes a checkpoint's blocks to their homes.
     pub(super) fn write_home(self) -> Result<u64> {
         self.run()
-    }
-
-    /// Gives the pieces consecutive places, cutting them where the free space is cut.
-    fn allocate(&mut self, tiers: RangeInclusive<Tier>, spare: &mut Option<Run>) -> Result {
-        let (mut wanted, mut goal) = (self.blocks, self.continuation());
-        for job in self.jobs.iter_mut() {
-            let mut index = 0;
-            while index < job.pieces.len() {
-                job.pieces.try_reserve(1)?;
-                let run = match spare.take() {
-                    Some(run) => run,
-                    None => {
-                        let fit = if wanted >= HUGE_BLOCKS / 2 {
-                            Fit::Stream
-                        } else {
-                            Fit::Compact
-                        };
-                        let request = Request {
-                            goal,
-                            ..Request::new(wanted, fit)
-                        };
-                        self.tiering.store.allocate_disk(request, tiers.clone())?
-                    }
-                };
-                if let Some(rest) = job.pieces[index].split_off(run.len) {
-                    job.pieces.insert(index + 1, rest);
-                }
-                job.pieces[index].to = Some(run.addr);
-                let placed = job.pieces[index].from.len;
-                *spare = Some(run.skip(placed)).filter(|rest| rest.len > 0);
-                (index, wanted, goal) = (index + 1, wanted - placed, Some(run.end()));
-            }
-        }
-        Ok(())
-    }
-
-    /// Where the first piece would continue its file on a disk. A long file that leaves in several
-    /// batches should still arrive as one extent.
-    fn continuation(&self) -> Option<Addr> {
-        let job = self.jobs.first()?;
-        let start = job.pieces.first()?.from.start;
-        let before = job.inode.file().ok()?.home(start.checked_sub(1)?).extent;
-        before.is_disk_data().then(|| before.addr_of(start))
     }
 
     fn run(mut self) -> Result<u64> {

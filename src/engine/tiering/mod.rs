@@ -10,7 +10,7 @@
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
 //! | `write`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
 //! | `movers`, `demote`, `dataflow`, `checkpoint`, `request` | Choosing what to move |
-//! | `batch`, `job`, `copy` | Moving it to a disk |
+//! | `batch`, `places`, `job`, `copy` | Moving it to a disk |
 
 mod batch;
 mod checkpoint;
@@ -24,6 +24,7 @@ mod logs;
 mod movers;
 mod pace;
 mod packing;
+mod places;
 mod predict;
 mod request;
 mod room;

@@ -13,6 +13,7 @@ mod files;
 mod forget;
 mod full;
 mod journal;
+mod layout;
 mod migrations;
 mod model;
 mod packing;

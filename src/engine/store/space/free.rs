@@ -16,9 +16,11 @@ const SPARE_BLOCKS: u64 = 2;
 pub enum Fit {
     /// One block of metadata. It comes from the end of a fragment, out of the way of appends.
     Page,
-    /// A fragment that is long enough, or else the start of a whole run.
+    /// A fragment that is long enough, or else the start of a whole run. On a disk, the shortest
+    /// run that is long enough.
     Compact,
-    /// The start of a whole run, so that what follows can follow on.
+    /// The start of a whole run, so that what follows can follow on. On a disk, a place for the
+    /// end of a file that may grow further.
     Stream,
     /// Aligned whole runs, or nothing.
     Huge,

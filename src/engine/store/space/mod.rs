@@ -4,9 +4,12 @@
 //!
 //! Anyone may ask how much there is. Only the store takes and gives.
 
-mod device;
+mod disk;
 mod free;
+mod placer;
+mod pm;
 mod reserves;
+mod runs;
 
 pub use free::Fit;
 pub(super) use free::FreeSet;
@@ -19,7 +22,9 @@ use crate::{
     Error, Result,
 };
 use core::ops::{Range, RangeInclusive};
-use device::Allocator;
+use disk::DiskAllocator;
+use placer::{Stream, Want};
+use pm::PmAllocator;
 use reserves::Reserves;
 
 /// What an allocation wants. It may get fewer blocks, and then asks again.
@@ -57,10 +62,40 @@ const STRIPE_BLOCKS: u64 = 4096;
 /// Every tier that holds disks.
 pub const ANY_DISK_TIER: RangeInclusive<Tier> = 1..=Tier::MAX;
 
+/// What the allocators of PM and of a disk both do.
+trait Blocks {
+    /// Starts to manage `blocks`, with none of them free. Nothing else may be using the allocator.
+    fn reset(&self, blocks: Range<u64>);
+
+    /// The blocks that it manages.
+    fn bounds(&self) -> Range<u64>;
+
+    fn free(&self) -> u64;
+
+    /// Takes up to `want` consecutive blocks from `start` on, if that block is free.
+    fn take_at(&self, start: u64, want: u64) -> Option<Range<u64>>;
+
+    /// Frees `blocks`. If one is out of range or already free, says so, and leaves some taken.
+    fn give(&self, blocks: Range<u64>) -> bool;
+
+    fn for_each_free(&self, visit: &mut dyn FnMut(Range<u64>) -> Result) -> Result;
+
+    /// Takes exactly `blocks`. If one is not free, says so, having taken those before it.
+    fn claim(&self, mut blocks: Range<u64>) -> bool {
+        while !blocks.is_empty() {
+            match self.take_at(blocks.start, blocks.end - blocks.start) {
+                Some(taken) => blocks.start = taken.end,
+                None => return false,
+            }
+        }
+        true
+    }
+}
+
 /// The free blocks of every device.
 pub struct Space<R: Runtime> {
-    pm: Allocator<R>,
-    disks: [R::Once<Allocator<R>>; MAX_DEVICES],
+    pm: PmAllocator<R>,
+    disks: [R::Once<DiskAllocator<R>>; MAX_DEVICES],
     tiers: [AtomicU8; MAX_DEVICES],
     /// The disks of the volume.
     members: AtomicU32,
@@ -78,7 +113,7 @@ pub struct Space<R: Runtime> {
 impl<R: Runtime> Space<R> {
     /// The space of a volume with no disks and no free blocks.
     pub(super) fn new(layout: &Layout) -> Result<Self> {
-        let pm = Allocator::new()?;
+        let pm = PmAllocator::new()?;
         pm.reset(layout.data.clone());
         Ok(Self {
             pm,
@@ -98,7 +133,7 @@ impl<R: Runtime> Space<R> {
         let slot = &self.disks[device.index()];
         let allocator = match slot.get() {
             Some(allocator) => allocator,
-            None => slot.try_set(Allocator::new()?)?,
+            None => slot.try_set(DiskAllocator::new())?,
         };
         allocator.reset(DISK_DATA_START..member.blocks);
         self.tiers[device.index()].store(member.tier, Relaxed);
@@ -114,7 +149,7 @@ impl<R: Runtime> Space<R> {
         if allocator.free() < self.capacity(device) {
             return Err(Error::Busy);
         }
-        let blocks = allocator.blocks();
+        let blocks = allocator.bounds();
         let mut next = blocks.start;
         while let Some(taken) = allocator.take_at(next, blocks.end - next) {
             next = taken.end;
@@ -167,10 +202,15 @@ impl<R: Runtime> Space<R> {
     }
 
     #[inline]
-    fn allocator(&self, device: Device) -> Option<&Allocator<R>> {
+    fn allocator(&self, device: Device) -> Option<&dyn Blocks> {
         if device == Device::PM {
             return Some(&self.pm);
         }
+        Some(self.disk(device)?)
+    }
+
+    #[inline]
+    fn disk(&self, device: Device) -> Option<&DiskAllocator<R>> {
         self.disks[device.index()]
             .get()
             .filter(|_| self.disks().contains(device))
@@ -178,7 +218,7 @@ impl<R: Runtime> Space<R> {
 
     /// The blocks of `device` that can be allocated.
     pub fn bounds(&self, device: Device) -> Range<u64> {
-        self.allocator(device).map_or(0..0, Allocator::blocks)
+        self.allocator(device).map_or(0..0, Blocks::bounds)
     }
 
     /// Whether `run` lies within what can be allocated.
@@ -194,7 +234,7 @@ impl<R: Runtime> Space<R> {
     }
 
     pub(crate) fn free(&self, device: Device) -> u64 {
-        self.allocator(device).map_or(0, Allocator::free)
+        self.allocator(device).map_or(0, Blocks::free)
     }
 
     /// The free blocks of the open disks in `tiers`.
@@ -258,39 +298,89 @@ impl<R: Runtime> Space<R> {
         Some(self.pm.take_from(pool, 1, Fit::Page)?.start)
     }
 
-    /// Takes from the fastest of `tiers` that has room.
-    pub(super) fn take_disk(&self, request: Request, tiers: RangeInclusive<Tier>) -> Result<Run> {
+    /// The disks that have room, in the fastest of `tiers` that has any.
+    fn fastest_with_room(&self, tiers: &RangeInclusive<Tier>) -> DeviceSet {
+        let roomy = self.open_in(tiers).filter(|&device| self.free(device) > 0);
+        let fastest = roomy.clone().map(|device| self.tier(device)).min();
+        let mut disks = DeviceSet::default();
+        for device in roomy.filter(|&device| Some(self.tier(device)) == fastest) {
+            disks.insert(device);
+        }
+        disks
+    }
+
+    /// Whether what goes to `tiers` should fill their short runs, even at the price of seeking.
+    pub(crate) fn is_scattered(&self, tiers: &RangeInclusive<Tier>) -> bool {
+        let disks = self.fastest_with_room(tiers).iter();
+        disks
+            .filter_map(|it| self.disk(it))
+            .any(DiskAllocator::is_scattered)
+    }
+
+    /// Takes from the fastest of `tiers` that has room. An overwrite prefers blocks that are `ready`.
+    pub(super) fn take_disk(
+        &self,
+        request: Request,
+        tiers: RangeInclusive<Tier>,
+        is_ready: impl Fn(Run) -> bool,
+    ) -> Result<Run> {
         loop {
-            let roomy = self.open_in(&tiers).filter(|&device| self.free(device) > 0);
-            let fastest = roomy.clone().map(|device| self.tier(device)).min();
-            let tier = fastest.ok_or(Error::NoSpace)?;
-            let mut disks = DeviceSet::default();
-            for device in roomy.filter(|&device| self.tier(device) == tier) {
-                disks.insert(device);
+            let disks = self.fastest_with_room(&tiers);
+            if disks == DeviceSet::default() {
+                return Err(Error::NoSpace);
             }
             // Nothing means that another CPU emptied the disk first.
-            if let Some(run) = self.take_among(disks, request) {
+            if let Some(run) = self.take_among(disks, request, &is_ready) {
                 return Ok(run);
             }
         }
     }
 
     /// Takes from the request's goal if that is on one of `disks`, and otherwise from each in turn.
-    fn take_among(&self, disks: DeviceSet, Request { blocks, goal, fit }: Request) -> Option<Run> {
-        let count = disks.iter().count();
+    fn take_among(
+        &self,
+        disks: DeviceSet,
+        Request { blocks, goal, fit }: Request,
+        is_ready: impl Fn(Run) -> bool,
+    ) -> Option<Run> {
+        // A long stream moves on after each stripe, to keep all of a tier's disks busy.
+        let stripe = match disks.iter().count() {
+            1 => u64::MAX,
+            _ => STRIPE_BLOCKS,
+        };
+        let want = Want {
+            blocks,
+            grows: fit == Fit::Stream,
+            stripe,
+        };
+        let mut stream = Stream::default();
         if let Some(goal) = goal.filter(|goal| disks.contains(goal.device())) {
-            // A long stream moves on after each stripe, to keep all of a tier's disks busy.
-            let in_stripe = goal.block() % STRIPE_BLOCKS;
-            let ends_stripe = in_stripe == 0 || in_stripe + blocks > STRIPE_BLOCKS;
-            if count == 1 || !ends_stripe {
-                if let Some(run) = self.take_at(goal, blocks) {
-                    return Some(run);
-                }
+            match self.disk(goal.device())?.resume(goal.block(), want) {
+                Ok(taken) => return Some(run_on(goal.device(), taken)),
+                Err(so_far) => stream = so_far,
             }
         }
-        let turn = self.rotor.fetch_add(1, Relaxed).checked_rem(count)?;
-        let device = disks.iter().nth(turn)?;
-        Some(run_on(device, self.allocator(device)?.take(blocks, fit)?))
+        let device = self.next_in_turn(disks, blocks)?;
+        // Each overwrite frees just what the next would like, and that would cost each a flush.
+        let overwrites = goal.is_some() && !want.grows;
+        let suits = |blocks| !overwrites || is_ready(run_on(device, blocks));
+        Some(run_on(
+            device,
+            self.disk(device)?.start(want, stream, suits)?,
+        ))
+    }
+
+    /// The next of `disks` that has so many `blocks` in a row, or else the one that comes nearest.
+    fn next_in_turn(&self, disks: DeviceSet, blocks: u64) -> Option<Device> {
+        let count = disks.iter().count();
+        if count <= 1 {
+            return disks.iter().next();
+        }
+        let turn = self.rotor.fetch_add(1, Relaxed) % count;
+        let in_turn = disks.iter().skip(turn).chain(disks.iter().take(turn));
+        in_turn.min_by_key(|&device| {
+            blocks.saturating_sub(self.disk(device).map_or(0, DiskAllocator::longest))
+        })
     }
 
     /// Takes up to `blocks` from `addr` on, if that block is free.
@@ -301,9 +391,16 @@ impl<R: Runtime> Space<R> {
         Some(run_on(addr.device(), taken))
     }
 
-    /// Takes up to `blocks` from one device, even if it is closed.
+    /// Takes up to `blocks` from one disk, even if it is closed.
     pub(super) fn take_on(&self, device: Device, blocks: u64) -> Option<Run> {
-        let taken = self.allocator(device)?.take(blocks, Fit::Compact)?;
+        let want = Want {
+            blocks,
+            grows: false,
+            stripe: u64::MAX,
+        };
+        let taken = self
+            .disk(device)?
+            .start(want, Stream::default(), |_| true)?;
         Some(run_on(device, taken))
     }
 
@@ -316,15 +413,18 @@ impl<R: Runtime> Space<R> {
     /// Frees `run`. Fails if it is not all taken, which only damage can cause.
     #[inline]
     pub(super) fn give(&self, run: Run) -> bool {
-        self.allocator(run.addr.device())
-            .is_some_and(|allocator| allocator.give(run.blocks()))
+        if run.addr.is_pm() {
+            return self.pm.give(run.blocks());
+        }
+        self.disk(run.addr.device())
+            .is_some_and(|disk| disk.give(run.blocks()))
     }
 
     /// Makes every block of `device` free.
     pub(super) fn fill(&self, device: Device) {
         if let Some(allocator) = self.allocator(device) {
-            allocator.reset(allocator.blocks());
-            allocator.give(allocator.blocks());
+            allocator.reset(allocator.bounds());
+            allocator.give(allocator.bounds());
         }
     }
 
@@ -336,7 +436,7 @@ impl<R: Runtime> Space<R> {
         let Some(allocator) = self.allocator(device) else {
             return Ok(());
         };
-        allocator.for_each_free(|blocks| visit(run_on(device, blocks)))
+        allocator.for_each_free(&mut |blocks| visit(run_on(device, blocks)))
     }
 
     pub(crate) fn promised(&self) -> u64 {

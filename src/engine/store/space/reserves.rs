@@ -5,7 +5,7 @@
 //! As PM fills, each [`Priority`] is refused in turn, so what matters more goes on working. Apart from
 //! that the volume as a whole, in PM or on its disks, keeps room for the copy that an overwrite makes.
 
-use super::{Space, ANY_DISK_TIER};
+use super::{Blocks, Space, ANY_DISK_TIER};
 use crate::{
     atomic::Relaxed,
     format::{Layout, HUGE_BLOCKS},
@@ -124,8 +124,8 @@ impl<R: Runtime> Space<R> {
     #[inline]
     fn overwrite_reserve_in_pm(&self) -> u64 {
         let wanted = self.reserves.overwrite;
-        let mut disks = self.open_disks().iter().filter_map(|it| self.allocator(it));
-        if disks.any(|disk| disk.free_estimate() >= wanted) {
+        let mut disks = self.open_disks().iter().filter_map(|it| self.disk(it));
+        if disks.any(|disk| disk.free() >= wanted) {
             return 0;
         }
         wanted.saturating_sub(self.free_in(&ANY_DISK_TIER))

@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The allocator of one device: a pool of free blocks for each CPU.
+//! The allocator of PM: a pool of free blocks for each CPU.
 //!
 //! Each pool owns a fixed stretch of the device. A block returns to the pool that owns it, and a
 //! CPU whose pool is empty takes from the others.
 
-use super::free::{Fit, FreeSet};
+use super::{
+    free::{Fit, FreeSet},
+    Blocks,
+};
 use crate::{
     atomic::{AtomicU64, Padded, Relaxed},
     collections::wrap,
@@ -27,7 +30,7 @@ struct Pool<R: Runtime> {
     free: AtomicU64,
 }
 
-pub(super) struct Allocator<R: Runtime> {
+pub(super) struct PmAllocator<R: Runtime> {
     pools: R::Vec<Padded<Pool<R>>>,
     start: AtomicU64,
     end: AtomicU64,
@@ -36,7 +39,7 @@ pub(super) struct Allocator<R: Runtime> {
     free_estimate: Padded<AtomicU64>,
 }
 
-impl<R: Runtime> Allocator<R> {
+impl<R: Runtime> PmAllocator<R> {
     /// An allocator that manages no blocks yet.
     pub(super) fn new() -> Result<Self> {
         let pool = |_| {
@@ -56,32 +59,7 @@ impl<R: Runtime> Allocator<R> {
         })
     }
 
-    /// Starts to manage `blocks`, with none of them free. Nothing else may be using the allocator.
-    pub(super) fn reset(&self, blocks: Range<u64>) {
-        for pool in self.pools.iter() {
-            *pool.set.lock() = FreeSet::default();
-            pool.free.store(0, Relaxed);
-        }
-        let share = blocks.end.div_ceil(self.pools.len().max(1) as u64);
-        let pool_blocks = share.next_multiple_of(HUGE_BLOCKS).max(MIN_POOL_BLOCKS);
-        self.start.store(blocks.start, Relaxed);
-        self.end.store(blocks.end, Relaxed);
-        self.pool_blocks.store(pool_blocks, Relaxed);
-        self.pools_used
-            .store(blocks.end.div_ceil(pool_blocks).max(1), Relaxed);
-        self.free_estimate.store(0, Relaxed);
-    }
-
-    /// The blocks that it manages.
-    pub(super) fn blocks(&self) -> Range<u64> {
-        self.start.load(Relaxed)..self.end.load(Relaxed)
-    }
-
-    pub(super) fn free(&self) -> u64 {
-        self.pools.iter().map(|pool| pool.free.load(Relaxed)).sum()
-    }
-
-    /// A little under [`Allocator::free`], read from a line that is seldom written.
+    /// A little under [`Blocks::free`], read from a line that is seldom written.
     #[inline]
     pub(super) fn free_estimate(&self) -> u64 {
         self.free_estimate.load(Relaxed)
@@ -101,11 +79,6 @@ impl<R: Runtime> Allocator<R> {
         wrap(R::cpu(), self.pools_used.load(Relaxed) as usize)
     }
 
-    /// Takes up to `want` consecutive blocks from `goal` on, if that block is free.
-    pub(super) fn take_at(&self, goal: u64, want: u64) -> Option<Range<u64>> {
-        self.take_with(self.pool_of(goal), |set| set.take_at(goal, want))
-    }
-
     /// Takes up to `want` consecutive blocks from one pool.
     pub(super) fn take_from(&self, pool: usize, want: u64, fit: Fit) -> Option<Range<u64>> {
         self.take_with(pool, |set| set.take(want, fit))
@@ -118,7 +91,7 @@ impl<R: Runtime> Allocator<R> {
             let mut pools = (local..self.pools.len()).chain(0..local);
             pools.find_map(|pool| self.take_from(pool, want, fit))
         };
-        // Another CPU's long run is far better than this one's scraps, above all on a disk that seeks.
+        // Another CPU's long run is far better than this one's scraps.
         match from_any_pool(fit) {
             None if fit != Fit::Huge => from_any_pool(Fit::Scrap),
             taken => taken,
@@ -141,20 +114,47 @@ impl<R: Runtime> Allocator<R> {
         Some(taken)
     }
 
-    /// Takes exactly `blocks`. If one is not free, says so, having taken those before it.
-    pub(super) fn claim(&self, mut blocks: Range<u64>) -> bool {
-        while !blocks.is_empty() {
-            match self.take_at(blocks.start, blocks.end - blocks.start) {
-                Some(taken) => blocks.start = taken.end,
-                None => return false,
-            }
+    #[inline]
+    fn set_free(&self, pool: &Pool<R>, free: u64) {
+        let steps = (free / ESTIMATE_STEP).wrapping_sub(pool.free.load(Relaxed) / ESTIMATE_STEP);
+        pool.free.store(free, Relaxed);
+        if steps != 0 {
+            self.free_estimate
+                .fetch_add(steps.wrapping_mul(ESTIMATE_STEP), Relaxed);
         }
-        true
+    }
+}
+
+impl<R: Runtime> Blocks for PmAllocator<R> {
+    fn reset(&self, blocks: Range<u64>) {
+        for pool in self.pools.iter() {
+            *pool.set.lock() = FreeSet::default();
+            pool.free.store(0, Relaxed);
+        }
+        let share = blocks.end.div_ceil(self.pools.len().max(1) as u64);
+        let pool_blocks = share.next_multiple_of(HUGE_BLOCKS).max(MIN_POOL_BLOCKS);
+        self.start.store(blocks.start, Relaxed);
+        self.end.store(blocks.end, Relaxed);
+        self.pool_blocks.store(pool_blocks, Relaxed);
+        self.pools_used
+            .store(blocks.end.div_ceil(pool_blocks).max(1), Relaxed);
+        self.free_estimate.store(0, Relaxed);
     }
 
-    /// Frees `blocks`. If one is out of range or already free, says so, and leaves some taken.
-    pub(super) fn give(&self, mut blocks: Range<u64>) -> bool {
-        let managed = self.blocks();
+    fn bounds(&self) -> Range<u64> {
+        self.start.load(Relaxed)..self.end.load(Relaxed)
+    }
+
+    fn free(&self) -> u64 {
+        self.pools.iter().map(|pool| pool.free.load(Relaxed)).sum()
+    }
+
+    fn take_at(&self, goal: u64, want: u64) -> Option<Range<u64>> {
+        self.take_with(self.pool_of(goal), |set| set.take_at(goal, want))
+    }
+
+    fn give(&self, mut blocks: Range<u64>) -> bool {
+        let managed = self.bounds();
         if blocks.start < managed.start || blocks.end > managed.end {
             return false;
         }
@@ -174,19 +174,9 @@ impl<R: Runtime> Allocator<R> {
         true
     }
 
-    #[inline]
-    fn set_free(&self, pool: &Pool<R>, free: u64) {
-        let steps = (free / ESTIMATE_STEP).wrapping_sub(pool.free.load(Relaxed) / ESTIMATE_STEP);
-        pool.free.store(free, Relaxed);
-        if steps != 0 {
-            self.free_estimate
-                .fetch_add(steps.wrapping_mul(ESTIMATE_STEP), Relaxed);
-        }
-    }
-
-    pub(super) fn for_each_free(&self, mut visit: impl FnMut(Range<u64>) -> Result) -> Result {
+    fn for_each_free(&self, visit: &mut dyn FnMut(Range<u64>) -> Result) -> Result {
         self.pools
             .iter()
-            .try_for_each(|pool| pool.set.lock().iter().try_for_each(&mut visit))
+            .try_for_each(|pool| pool.set.lock().iter().try_for_each(&mut *visit))
     }
 }
