@@ -29,6 +29,8 @@
  */
 #define CONSTANT(type, name) const type SHIM_CONSTANT_##name = name
 
+CONSTANT(blk_opf_t, REQ_META);
+CONSTANT(blk_opf_t, REQ_PREFLUSH);
 CONSTANT(blk_opf_t, REQ_SYNC);
 CONSTANT(fmode_t, FMODE_CAN_ODIRECT);
 CONSTANT(fmode_t, FMODE_NOWAIT);

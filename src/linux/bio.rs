@@ -3,13 +3,13 @@
 //! Disk I/O: many pieces, merged into as few bios as can be, with one completion for them all.
 
 use crate::{
+    background::Foreground,
     bindings,
     block::{sector_of, OpenDevice},
     error::check,
-    pmem::Pmem,
     rundown::Rundown,
     sync::{wait_while, wake_address},
-    BLOCK_BYTES, BLOCK_SIZE,
+    BLOCK_BYTES,
 };
 use core::{
     ptr::{self, NonNull},
@@ -35,6 +35,9 @@ pub(crate) const COMPLETION_BYTES: usize = 1024;
 struct FrontPad {
     /// The count of I/O on its device, which the bio has entered.
     in_flight: *const Rundown,
+    /// Its device's count of what programs ask, and how many blocks the bio has there.
+    foreground: *const Foreground,
+    blocks: u32,
     /// What [`Builder::tag`] was when it was begun.
     tag: u64,
 }
@@ -44,8 +47,34 @@ struct FrontPad {
 pub(crate) enum Purpose {
     Read,
     Write,
-    /// A write that should give way to those that programs wait for.
-    Background,
+    /// These two should give way to what programs wait for.
+    BackgroundRead,
+    BackgroundWrite,
+    /// Anyone may be waiting for these two, so no cgroup's limit may hold them back.
+    Metadata,
+    Flush,
+}
+
+impl Purpose {
+    fn flags(self) -> bindings::blk_opf_t {
+        use bindings::{req_op_REQ_OP_READ as READ, req_op_REQ_OP_WRITE as WRITE};
+        use bindings::{REQ_META, REQ_PREFLUSH, REQ_SYNC};
+        match self {
+            Self::Read | Self::BackgroundRead => READ,
+            Self::Write => WRITE | REQ_SYNC,
+            Self::BackgroundWrite => WRITE,
+            Self::Metadata => WRITE | REQ_SYNC | REQ_META,
+            Self::Flush => WRITE | REQ_SYNC | REQ_META | REQ_PREFLUSH,
+        }
+    }
+
+    fn is_background(self) -> bool {
+        matches!(self, Self::BackgroundRead | Self::BackgroundWrite)
+    }
+
+    fn is_foreground(self) -> bool {
+        !self.is_background() && !matches!(self, Self::Metadata | Self::Flush)
+    }
 }
 
 /// The memory that I/O needs, with a reserve, so that writeback can free memory when there is none.
@@ -66,18 +95,6 @@ pub struct IoPool {
 unsafe impl Send for IoPool {}
 // SAFETY: As above.
 unsafe impl Sync for IoPool {}
-
-/// One copy of whole blocks from PM to a disk.
-pub struct PmTransfer {
-    /// The first PM block.
-    pub from: u64,
-    /// How many blocks.
-    pub blocks: u64,
-    /// The disk.
-    pub device: Arc<OpenDevice>,
-    /// The first block there.
-    pub to: u64,
-}
 
 impl IoPool {
     /// Makes a pool, and fills its reserve.
@@ -110,45 +127,46 @@ impl IoPool {
         })
     }
 
-    /// Writes whole blocks, from memory such as [`IoPool::read`] takes.
+    /// Writes whole blocks of metadata, from memory such as [`IoPool::read`] takes.
     pub fn write(&self, device: &Arc<OpenDevice>, block: u64, from: &[u8]) -> Result {
         // SAFETY: The buffer is borrowed until `run` has waited, and a write does not change it.
-        self.run(Purpose::Write, |io| unsafe {
+        self.run(Purpose::Metadata, |io| unsafe {
             io.add_buffer(device, block, from)
         })
     }
 
-    /// Runs all of `transfers` at once, with no copy and at a low priority, and waits for them.
-    pub fn write_from_pm(
-        &self,
-        pm: &Pmem,
-        transfers: impl Iterator<Item = Result<PmTransfer>>,
-    ) -> Result {
-        self.run(Purpose::Background, |io| {
-            for transfer in transfers {
-                let PmTransfer {
-                    from,
-                    blocks,
-                    device,
-                    to,
-                } = transfer?;
-                let len = (blocks * BLOCK_SIZE) as usize;
-                let memory = pm.proven_readable(from * BLOCK_SIZE, len)?;
-                // SAFETY: PM is contiguous, and stays mapped while `pm` is borrowed.
-                unsafe { io.add(&device, to, memory, len) };
-            }
+    /// Makes the writes that have ended durable, and runs `meanwhile` while the disk works.
+    pub fn flush(&self, device: &Arc<OpenDevice>, meanwhile: impl FnOnce()) -> Result {
+        let add = |io: &mut Builder<'_>| {
+            io.begin_bio(device, 0);
             Ok(())
-        })
+        };
+        self.run_while(Purpose::Flush, add, meanwhile)
     }
 
     /// Runs the I/O that `add` describes, and waits for it even if `add` fails.
-    fn run(&self, purpose: Purpose, add: impl FnOnce(&mut Builder<'_>) -> Result) -> Result {
+    pub(crate) fn run(
+        &self,
+        purpose: Purpose,
+        add: impl FnOnce(&mut Builder<'_>) -> Result,
+    ) -> Result {
+        self.run_while(purpose, add, || {})
+    }
+
+    /// Like [`IoPool::run`], and runs `meanwhile` before it waits.
+    pub(crate) fn run_while(
+        &self,
+        purpose: Purpose,
+        add: impl FnOnce(&mut Builder<'_>) -> Result,
+        meanwhile: impl FnOnce(),
+    ) -> Result {
         let completion = Completion::new(|this| wake_address(this.cast()));
         let added = plugged(|| {
             // SAFETY: The completion is new, and both it and the pool stay until the wait ends.
             let mut builder = unsafe { Builder::new(self, purpose, NonNull::from(&completion)) };
             add(&mut builder)
         });
+        meanwhile();
         while let pending @ 1.. = completion.pending.load(Acquire) {
             wait_while(&completion.pending, pending);
         }
@@ -293,7 +311,7 @@ impl<'a> Builder<'a> {
     /// # Safety
     ///
     /// It must stay allocated, and for a read otherwise unused, until the completion.
-    unsafe fn add_buffer(
+    pub(crate) unsafe fn add_buffer(
         &mut self,
         device: &Arc<OpenDevice>,
         block: u64,
@@ -363,16 +381,16 @@ impl<'a> Builder<'a> {
     fn begin_bio(&mut self, device: &Arc<OpenDevice>, block: u64) -> &mut OpenBio {
         // First, because allocating from the pool while holding a bio can deadlock.
         self.submit();
-        let flags = match self.purpose {
-            Purpose::Read => bindings::req_op_REQ_OP_READ,
-            Purpose::Write => bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC,
-            Purpose::Background => bindings::req_op_REQ_OP_WRITE,
+        let (flags, is_background) = (self.purpose.flags(), self.purpose.is_background());
+        let vectors = match self.purpose {
+            Purpose::Flush => 0,
+            _ => VECTORS,
         };
-        let (pool, is_background) = (self.pool.bios.get(), self.purpose == Purpose::Background);
+        let pool = self.pool.bios.get();
         // SAFETY: The device is open. An allocation that may sleep does not fail, and the bio is
         // ours until it is submitted.
         let raw = unsafe {
-            let raw = bindings::shim_bio_alloc(pool, device.raw(), VECTORS, flags, is_background);
+            let raw = bindings::shim_bio_alloc(pool, device.raw(), vectors, flags, is_background);
             (*raw).bi_iter.bi_sector = sector_of(block);
             (*raw).bi_end_io = Some(end_bio);
             (*raw).bi_private = self.completion.as_ptr().cast();
@@ -393,8 +411,15 @@ impl<'a> Builder<'a> {
         // SAFETY: The bio is ready, and its pool puts a front pad before it. It now counts in its
         // completion and in its device, as `end_bio` needs.
         unsafe {
+            let mut blocks = 0;
+            if self.purpose.is_foreground() {
+                blocks = (*bio.raw).bi_iter.bi_size.div_ceil(BLOCK_BYTES as u32);
+                bio.device.foreground().begin(blocks);
+            }
             bio.raw.cast::<FrontPad>().sub(1).write(FrontPad {
                 in_flight: ptr::from_ref(bio.device.in_flight()),
+                foreground: ptr::from_ref(bio.device.foreground()),
+                blocks,
                 tag: bio.tag,
             });
             bindings::submit_bio(bio.raw);
@@ -417,13 +442,14 @@ unsafe extern "C" fn end_bio(bio: *mut bindings::bio) {
     // SAFETY: The bio is ours until it is put, and counts in its completion and its device.
     unsafe {
         let completion = (*bio).bi_private.cast::<Completion>();
-        let FrontPad { in_flight, tag } = bio.cast::<FrontPad>().sub(1).read();
+        let pad = bio.cast::<FrontPad>().sub(1).read();
         if (*bio).bi_status != 0 {
             (*completion).failed.store(true, Relaxed);
-            (*completion).failed_tag.store(tag, Relaxed);
+            (*completion).failed_tag.store(pad.tag, Relaxed);
         }
         bindings::bio_put(bio);
-        Rundown::leave(in_flight);
+        (*pad.foreground).end(pad.blocks);
+        Rundown::leave(pad.in_flight);
         Completion::leave(completion);
     }
 }

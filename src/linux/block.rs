@@ -3,6 +3,7 @@
 //! Block devices.
 
 use crate::{
+    background::Foreground,
     bindings,
     error::{check, check_pointer},
     fs::weak::Anchor,
@@ -151,6 +152,7 @@ pub struct OpenDevice {
     device: *mut bindings::block_device,
     holder: Arc<Anchor>,
     in_flight: Rundown,
+    foreground: Foreground,
 }
 
 // SAFETY: A block device may be used and released by any thread.
@@ -177,8 +179,14 @@ impl OpenDevice {
             device: unsafe { bindings::file_bdev(file) },
             holder,
             in_flight: Rundown::new(),
+            foreground: Foreground::default(),
         };
         Ok(Arc::new(device, GFP_KERNEL)?)
+    }
+
+    /// What programs have asked of it.
+    pub fn foreground(&self) -> &Foreground {
+        &self.foreground
     }
 
     pub(crate) fn in_flight(&self) -> &Rundown {

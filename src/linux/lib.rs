@@ -61,9 +61,11 @@ macro_rules! set {
     }};
 }
 
+pub mod background;
 mod bindings;
 pub mod bio;
 pub mod block;
+pub mod cgroup;
 mod error;
 pub mod fs;
 pub mod iov;

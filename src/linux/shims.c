@@ -4,6 +4,7 @@
  * their declarations, as it does the kernel's own rust/helpers.
  */
 
+#include "shims/cgroup.c"
 #include "shims/device.c"
 #include "shims/fs.c"
 #include "shims/iov.c"

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The wall clock.
+//! Clocks.
 
 use crate::bindings;
+use core::time::Duration;
 
 /// Nanoseconds since 1970, as in a `ktime_t`.
 pub type Time = i64;
@@ -16,6 +17,12 @@ pub fn now() -> Time {
     // SAFETY: `now` is ours to fill.
     unsafe { bindings::ktime_get_coarse_real_ts64(&mut now) };
     from_timespec(now)
+}
+
+/// The time since boot, finely, without what was spent suspended.
+pub fn uptime() -> Duration {
+    // SAFETY: It takes no argument, and may be called anywhere.
+    Duration::from_nanos(unsafe { bindings::ktime_get() } as u64)
 }
 
 #[inline]

@@ -9,6 +9,8 @@ use crate::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, AtomicU8};
 pub(crate) struct Notes {
     /// A bit for each temperature list that is known to hold the inode.
     pub(crate) listed: AtomicU16,
+    /// The [`crate::seam::Payer`] of the last write.
+    pub(crate) payer: AtomicU64,
     /// The blocks written since the last fsync, up to the threshold.
     pub(crate) written: AtomicU32,
     /// Whether the last interval between fsyncs reached the threshold.

@@ -6,10 +6,33 @@ use super::Event;
 use crate::{format::Time, Result};
 use core::{fmt, time::Duration};
 
+/// Whom the host charges for disk I/O, and may throttle. The default is nobody in particular.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Payer(pub u64);
+
 /// What surrounds one volume.
 pub trait Host {
     /// The wall clock. It may be coarse.
     fn now(&self) -> Time;
+
+    /// A fine clock that never goes back, for timing I/O.
+    fn uptime(&self) -> Duration {
+        Duration::from_nanos(self.now().max(0) as u64)
+    }
+
+    /// Sleeps for about so long.
+    fn rest(&self, _time: Duration) {}
+
+    /// Who pays for the calling thread's I/O.
+    #[inline]
+    fn payer(&self) -> Payer {
+        Payer::default()
+    }
+
+    /// Runs `work` on a mover's thread, and charges its I/O to `payer`.
+    fn on_behalf_of<T>(&self, _payer: Payer, work: impl FnOnce() -> T) -> T {
+        work()
+    }
 
     /// Unpredictable bits.
     fn random(&self) -> u64;

@@ -4,7 +4,7 @@
 
 use super::Platform;
 use crate::{
-    format::{Addr, Device},
+    format::{Addr, Device, Run, BLOCK_BYTES},
     Result,
 };
 use core::ops::Range;
@@ -81,6 +81,31 @@ pub struct Transfer {
     pub blocks: u64,
 }
 
+/// Blocks of a disk, and their place in a buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Part {
+    /// The blocks.
+    pub run: Run,
+    /// The first byte in the buffer.
+    pub offset: usize,
+}
+
+impl Part {
+    /// Its bytes in the buffer.
+    pub fn bytes(&self) -> Range<usize> {
+        self.offset..self.offset + self.run.len as usize * BLOCK_BYTES
+    }
+}
+
+/// The blocks that programs have asked a disk to read or write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Demand {
+    /// All of them so far. It wraps round.
+    pub asked: u32,
+    /// Those that it has yet to.
+    pub queued: u32,
+}
+
 /// The disks of a volume. Every call returns after its I/O has ended.
 ///
 /// A write is certain to survive a power cut only after a later [`Disks::flush`] of its device.
@@ -89,14 +114,43 @@ pub trait Disks<P: Platform> {
     /// Reads consecutive blocks.
     fn read(&self, from: Addr, buffer: &mut [u8]) -> Result;
 
-    /// Writes consecutive blocks.
+    /// Writes consecutive blocks of metadata. Others may be waiting, so no payer's limit delays it.
     fn write(&self, to: Addr, buffer: &[u8]) -> Result;
 
-    /// Runs all of `transfers` at once, merging neighbours into large requests.
+    /// Runs all of `transfers` at once in the background, merging neighbours into large requests.
     ///
     /// The source may change meanwhile; the engine then discards the copy.
     fn write_from_pm(&self, pm: &P::Pm, transfers: &[Transfer]) -> Result;
 
-    /// Makes the writes that have ended durable.
+    /// Runs all of `reads` and `writes` at once in the background, and says how each kind ended.
+    fn exchange(
+        &self,
+        reads: &[Part],
+        into: &mut [u8],
+        writes: &[Part],
+        from: &[u8],
+    ) -> [Result; 2] {
+        let read = |it: &Part| self.read(it.run.addr, &mut into[it.bytes()]);
+        let write = |it: &Part| self.write(it.run.addr, &from[it.bytes()]);
+        [
+            reads.iter().try_for_each(read),
+            writes.iter().try_for_each(write),
+        ]
+    }
+
+    /// What a disk has to do besides metadata and background work.
+    fn demand(&self, _device: Device) -> Demand {
+        Demand::default()
+    }
+
+    /// Makes the writes that have ended durable. No payer's limit delays it.
     fn flush(&self, device: Device) -> Result;
+
+    /// Like [`Disks::flush`], and may run `meanwhile` while the disk works.
+    #[track_caller]
+    fn flush_while(&self, device: Device, meanwhile: &mut dyn FnMut()) -> Result {
+        let flushed = Self::flush(self, device);
+        meanwhile();
+        flushed
+    }
 }

@@ -13,8 +13,8 @@ mod runtime;
 
 pub use cache::{Backing, Cache, CacheSpan, Pins, Sink, Source};
 pub use event::{Event, Migration, Placement};
-pub use host::Host;
-pub use media::{Disks, Fence, Pm, Transfer};
+pub use host::{Host, Payer};
+pub use media::{Demand, Disks, Fence, Part, Pm, Transfer};
 pub use runtime::{Lock, LockClass, Once, RangeClass, Runtime, Vector};
 
 /// One world in which the engine runs.

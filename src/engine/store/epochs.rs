@@ -10,7 +10,7 @@
 //! - No block that was freed is reused before a flush, so a disk that has overwritten what a copy
 //!   of PM names is beyond that copy's most.
 
-use super::{space::FreeSet, FlushCursor, Io, Store};
+use super::{space::FreeSet, FlushCursor, Store};
 use crate::{
     atomic::{AtomicU64, SeqCst},
     format::{
@@ -20,6 +20,9 @@ use crate::{
     seam::{Fence, Host, Lock, LockClass, Once, Platform, Pm, Runtime, Vector},
     Error, Result,
 };
+
+/// The most flushes that one caller has under way. Each takes stack, and a level of lock nesting.
+const FLUSHES_TOGETHER: u32 = 6;
 
 // Disks are admitted before there is a store, so these take the device itself.
 impl Superblock {
@@ -205,27 +208,59 @@ impl<P: Platform> Store<P> {
     /// Makes durable the writes to `devices` that began after `cursor` was taken and have ended.
     /// The same thread may then commit them.
     ///
-    /// Like [`Io::flush`], it tracks its caller.
+    /// Like [`super::Io::flush`], it tracks its caller.
     #[track_caller]
     pub fn flush(&self, devices: DeviceSet, cursor: FlushCursor) -> Result {
-        let mut outcome = Ok(());
-        for device in devices.iter() {
-            let flushed = match self.epochs.get(device) {
-                Some(disk) => self.advance(device, disk),
-                None => Io::flush(&self.io, DeviceSet::of(device), cursor),
-            };
-            if flushed.is_err() || self.io.has_failed_since(device, cursor) {
-                outcome = Err(Error::Io);
-            }
+        if Self::flush_each(self, devices, cursor) != DeviceSet::default() {
+            return Err(Error::Io);
         }
-        outcome
+        Ok(())
     }
 
-    /// Flushes a disk into its next epoch. Callers that wait together share one advance.
+    /// Like [`Store::flush`], but returns the disks for which it has failed.
     #[track_caller]
-    fn advance(&self, device: Device, disk: &DiskEpoch<P>) -> Result {
+    pub(crate) fn flush_each(&self, devices: DeviceSet, cursor: FlushCursor) -> DeviceSet {
+        let (mut waiting, mut failed) = (devices, DeviceSet::default());
+        while waiting != DeviceSet::default() {
+            self.flush_some(&mut waiting, &mut failed, 0);
+        }
+        for device in devices.iter() {
+            if self.io.has_failed_since(device, cursor) {
+                failed.insert(device);
+            }
+        }
+        failed
+    }
+
+    /// Flushes the slowest of the `waiting` disks, and some others while it works. In that order,
+    /// whoever waits for a turn on a fast disk never waits for a slow one.
+    #[track_caller]
+    fn flush_some(&self, waiting: &mut DeviceSet, failed: &mut DeviceSet, depth: u32) {
+        let slowest = waiting.iter().max_by_key(|&it| self.space.tier(it));
+        let Some(device) = slowest.filter(|_| depth < FLUSHES_TOGETHER) else {
+            return;
+        };
+        waiting.remove(device);
+        let meanwhile = &mut || self.flush_some(waiting, failed, depth + 1);
+        let Some(disk) = self.epochs.get(device) else {
+            return self.io.flush_disk(device, depth, meanwhile);
+        };
+        if self.advance(device, disk, depth, meanwhile).is_err() {
+            failed.insert(device);
+        }
+    }
+
+    /// Flushes a disk into its next epoch, in the manner of [`super::Io::flush_disk`].
+    #[track_caller]
+    fn advance(
+        &self,
+        device: Device,
+        disk: &DiskEpoch<P>,
+        depth: u32,
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result {
         let begun_before = disk.begun.load(SeqCst);
-        let writer = &mut *disk.writer.lock();
+        let writer = &mut *disk.writer.lock_nested(depth);
         // A disk that was removed held nothing.
         let Some(label) = &mut writer.label else {
             return Ok(());
@@ -235,7 +270,10 @@ impl<P: Platform> Store<P> {
             disk.freed.lock().begin_advance();
             let (epoch, cursor) = (self.allow_next_epoch(device)?, self.io.flush_cursor());
             self.write_label(device, &DiskLabel { epoch, ..*label }, &mut writer.block)?;
-            Io::flush(&self.io, DeviceSet::of(device), cursor)?;
+            self.io.flush_disk(device, depth, meanwhile);
+            if self.io.has_failed_since(device, cursor) {
+                return Err(Error::Io);
+            }
             disk.freed.lock().end_advance();
             (label.epoch, writer.succeeded) = (epoch, number);
         }

@@ -6,9 +6,7 @@ use super::health::{Failure, Health};
 use crate::{
     atomic::{AtomicU32, SeqCst},
     format::{Addr, Device, DeviceSet, Run, BLOCK_SIZE, MAX_DEVICES},
-    seam::{
-        Disks, Fence, Host, Lock, LockClass, Platform, Pm, Runtime, Sink, Source, Transfer, Vector,
-    },
+    seam::{Disks, Fence, Host, Lock, LockClass, Platform, Pm, Runtime, Sink, Source, Vector},
     Error, Result,
 };
 
@@ -238,11 +236,6 @@ impl<P: Platform> Io<P> {
         Self::flush(self, DeviceSet::of(to.device()), cursor)
     }
 
-    /// Copies blocks from PM to the disks, all at once. The caller finds out whose a failure is.
-    pub(crate) fn transfer(&self, transfers: &[Transfer]) -> Result {
-        self.media.disks.write_from_pm(&self.media.pm, transfers)
-    }
-
     /// What to pass to [`super::Store::flush`] for writes that begin now.
     pub fn flush_cursor(&self) -> FlushCursor {
         FlushCursor(self.flush_failures.load(SeqCst))
@@ -255,7 +248,7 @@ impl<P: Platform> Io<P> {
     pub(super) fn flush(&self, devices: DeviceSet, cursor: FlushCursor) -> Result {
         let mut outcome = Ok(());
         for device in devices.iter() {
-            self.flush_disk(device);
+            self.flush_disk(device, 0, &mut || {});
             if self.has_failed_since(device, cursor) {
                 outcome = Err(Error::Io);
             }
@@ -269,16 +262,18 @@ impl<P: Platform> Io<P> {
     }
 
     /// Waits for a flush that begins after the call. Callers that wait together share one.
+    ///
+    /// The caller has `depth` other flushes under way. If it makes this one, it does `meanwhile`.
     #[track_caller]
-    fn flush_disk(&self, device: Device) {
+    pub(super) fn flush_disk(&self, device: Device, depth: u32, meanwhile: &mut dyn FnMut()) {
         let flushes = &self.flushes[device.index()];
         let arrival = flushes.begun.load(SeqCst);
-        let _turn = flushes.turn.lock();
+        let _turn = flushes.turn.lock_nested(depth);
         if flushes.begun.load(SeqCst) != arrival {
             return;
         }
         flushes.begun.fetch_add(1, SeqCst);
-        if Disks::flush(&self.media.disks, device).is_err() {
+        if self.media.disks.flush_while(device, meanwhile).is_err() {
             let number = self.flush_failures.fetch_add(1, SeqCst) + 1;
             flushes.last_failure.store(number, SeqCst);
             self.note_failure(Failure::Flush, Addr::new(device, 0));

@@ -12,7 +12,7 @@
 //! | commit | belong to a write that has not committed |
 //! | checkpoint | hold the latest version of a file block, or the one before for a delta update |
 
-use super::Store;
+use super::{owners::Owners, Store};
 use crate::{
     atomic::{AtomicU16, AtomicU32, AtomicU64, Relaxed},
     collections::OrderedMap,
@@ -52,12 +52,11 @@ struct Blocks<R: Runtime> {
     free: OrderedMap<R, (u64, Index), ()>,
     /// Leads from the block with a latest version to the one with the version before.
     previous: OrderedMap<R, Index, Index>,
-    /// The files that may have blocks here.
-    owners: OrderedMap<R, Ino, ()>,
 }
 
 pub(super) struct JournalArea<R: Runtime> {
     blocks: R::Mutex<Blocks<R>>,
+    owners: Owners<R>,
     /// For each block, how many versions of its file block have come before without a checkpoint.
     rewrites: R::Vec<AtomicU16>,
     /// The blocks in the commit area or with a latest version.
@@ -72,10 +71,10 @@ impl<R: Runtime> JournalArea<R> {
             writes: Vector::try_filled(layout.journal_blocks() as usize, 0)?,
             free: OrderedMap::default(),
             previous: OrderedMap::default(),
-            owners: OrderedMap::default(),
         };
         Ok(Self {
             blocks: Lock::new(blocks, LockClass::Journal),
+            owners: Owners::default(),
             rewrites: Vector::try_from_fn(layout.journal_blocks() as usize, |_| AtomicU16::new(0))?,
             live: AtomicU64::new(0),
             since: AtomicU32::new(0),
@@ -100,7 +99,7 @@ impl<P: Platform> Store<P> {
     }
 }
 
-impl<P: Platform> Journal<'_, P> {
+impl<'a, P: Platform> Journal<'a, P> {
     /// How many data blocks it has.
     #[inline]
     pub(crate) fn capacity(&self) -> u64 {
@@ -134,17 +133,10 @@ impl<P: Platform> Journal<'_, P> {
         self.area.since.store(self.store.stamp(), Relaxed);
     }
 
-    /// Notes that a file may have blocks here.
-    pub(crate) fn note_owner(&self, ino: Ino) {
-        self.area.blocks.lock().owners.insert(ino, ());
-    }
-
-    /// Takes the first such file from `from` on off the list. The caller puts it back if need be.
-    pub(crate) fn take_owner(&self, from: Ino) -> Option<Ino> {
-        let mut blocks = self.area.blocks.lock();
-        let &(ino, ()) = blocks.owners.iter_from(from).next()?;
-        blocks.owners.remove(ino);
-        Some(ino)
+    /// The files that may have blocks here.
+    #[inline]
+    pub(crate) fn owners(&self) -> &'a Owners<P> {
+        &self.area.owners
     }
 
     fn index_of(&self, addr: Addr) -> Index {
@@ -219,7 +211,7 @@ impl<P: Platform> Journal<'_, P> {
     /// Notes a block that recovery found in `owner`. Fails if it has an owner already.
     pub(crate) fn claim(&self, owner: Ino, addr: Addr) -> bool {
         let (index, blocks) = (self.index_of(addr), &mut *self.area.blocks.lock());
-        blocks.owners.insert(owner, ());
+        self.area.owners.add(owner);
         let was_free = blocks
             .free
             .remove((blocks.writes[index as usize], index))
@@ -230,7 +222,7 @@ impl<P: Platform> Journal<'_, P> {
 
     /// Takes a block for the next version of a file block whose `latest` may be here already.
     /// Says too whether it holds the version before that. A full journal gives [`Error::Busy`].
-    pub(crate) fn allocate(&self, owner: Ino, latest: Option<Addr>) -> Result<(Addr, bool)> {
+    pub(crate) fn allocate(&self, latest: Option<Addr>) -> Result<(Addr, bool)> {
         let mut blocks = self.area.blocks.lock();
         let previous = latest.and_then(|latest| blocks.previous.remove(self.index_of(latest)));
         let (index, is_delta) = match previous {
@@ -239,9 +231,6 @@ impl<P: Platform> Journal<'_, P> {
         };
         blocks.writes[index as usize] += 1;
         let writes = blocks.writes[index as usize];
-        if latest.is_none() {
-            blocks.owners.insert(owner, ());
-        }
         let live = self.live() + 1;
         self.area.live.store(live, Relaxed);
         drop(blocks);
@@ -322,10 +311,6 @@ impl<P: Platform> Journal<'_, P> {
         let (index, blocks) = (self.index_of(addr), &mut *self.area.blocks.lock());
         let live = self.live().saturating_sub(1);
         self.area.live.store(live, Relaxed);
-        if live == 0 {
-            // No checkpoint comes to an empty journal, to strike off the files that have gone.
-            while blocks.owners.pop_first().is_some() {}
-        }
         if let Some(previous) = blocks.previous.remove(index) {
             self.free_block(blocks, previous);
         }
@@ -347,7 +332,7 @@ impl<P: Platform> Journal<'_, P> {
             total_blocks: self.capacity(),
             live_blocks: self.live(),
             previous_blocks: blocks.previous.len() as u64,
-            owners: blocks.owners.len() as u64,
+            owners: self.area.owners.len() as u64,
             total_writes: blocks
                 .writes
                 .iter()

@@ -5,7 +5,9 @@
 //! Every block is allocated and freed in `blocks.rs`, and every copy to or from PM and every disk
 //! request passes through [`Io`]. The store knows nothing of logs or files.
 
+mod background;
 mod blocks;
+mod budget;
 mod commit;
 mod devices;
 mod epochs;
@@ -15,6 +17,7 @@ mod inodes;
 mod io;
 mod journal;
 mod labels;
+mod owners;
 mod saved_space;
 mod space;
 mod superblock;
@@ -22,12 +25,15 @@ mod trim;
 mod unreadable;
 mod usage;
 
+pub(crate) use background::{Effort, Mishap, Move};
+pub(crate) use budget::{Budget, Load};
 pub use guests::Guests;
 pub use health::{DeviceHealth, Failure};
 pub use inodes::InodeTable;
 pub(crate) use io::DELTA_PIECE;
 pub use io::{FlushCursor, Io, Media};
 pub use journal::{Journal, JournalUsage};
+pub(crate) use owners::Owner;
 pub use space::{Fit, Priority, Request, Space, ANY_DISK_TIER};
 pub use usage::{DeviceUsage, Usage};
 

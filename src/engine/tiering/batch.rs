@@ -5,14 +5,22 @@
 //! No lock is held during the I/O, so migration never makes a program wait for a disk, and yields
 //! wherever they meet.
 
-use super::{copy::copy, job::Job, places::give_places, Hosted, InodeRef, Tiering};
+use super::{
+    copy::copy,
+    job::Job,
+    lanes::{payer_of, Route, Turn},
+    places::give_places,
+    Hosted, InodeRef, Tiering,
+};
 use crate::{
-    atomic::Relaxed,
     format::{Extent, State, Tier},
-    fs::file::{File, FileOp, ALL_BLOCKS},
+    fs::{
+        file::{File, FileOp},
+        Inode,
+    },
     map::{walk, Entry},
-    seam::{Host, Migration, Vector},
-    store::Store,
+    seam::{Host, Migration, Payer, Vector},
+    store::{Load, Store},
     Counter, Error, Result,
 };
 use core::ops::{Range, RangeInclusive};
@@ -26,6 +34,8 @@ pub(super) struct Batch<'a, P: Hosted> {
     jobs: P::Vec<Job<'a, P>>,
     blocks: u64,
     limit: u64,
+    /// Without one, nobody in particular pays.
+    turn: Option<Turn<'a, P>>,
 }
 
 impl<'a, P: Hosted> Batch<'a, P> {
@@ -37,11 +47,38 @@ impl<'a, P: Hosted> Batch<'a, P> {
             jobs: Default::default(),
             blocks: 0,
             limit,
+            turn: None,
+        }
+    }
+
+    /// Says whether a file's data may take `route` in this batch. The first file chooses the lane.
+    pub(super) fn admit(&mut self, inode: &Inode<P>, route: Route) -> bool {
+        let payer = payer_of(inode);
+        let is_theirs = |turn: &Turn<'_, P>| (turn.route, turn.payer) == (route, payer);
+        if self.blocks == 0 && !self.turn.as_ref().is_some_and(is_theirs) {
+            self.turn = self.tiering.enter_lane(route, payer);
+        }
+        self.turn.as_ref().is_some_and(is_theirs)
+    }
+
+    /// How many more blocks it can take, and how many requests its lane allows in all.
+    pub(super) fn room(&self) -> Load {
+        let most = Load {
+            requests: u64::MAX,
+            blocks: self.limit,
+        };
+        let allowed = self
+            .turn
+            .as_ref()
+            .map_or(most, |it| it.allowed.at_most(most));
+        Load {
+            blocks: allowed.blocks.saturating_sub(self.blocks),
+            ..allowed
         }
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.blocks >= self.limit || self.jobs.len() >= MAX_FILES
+        self.room().blocks == 0 || self.jobs.len() >= MAX_FILES
     }
 
     pub(super) fn blocks(&self) -> u64 {
@@ -65,14 +102,14 @@ impl<'a, P: Hosted> Batch<'a, P> {
         })
     }
 
-    /// Like [`Batch::add`], for the file's journalled blocks from `first` on.
+    /// Like [`Batch::add`], for the journalled ones among `blocks`.
     pub(super) fn add_journalled(
         &mut self,
         inode: InodeRef<'a, P>,
-        first: u64,
+        blocks: Range<u64>,
     ) -> Result<Option<u64>> {
         let store = &self.tiering.store;
-        self.add_with(inode, first..ALL_BLOCKS.end, |file, block| {
+        self.add_with(inode, blocks, |file, block| {
             readable_part(store, file.journal_entry(block), block)
         })
     }
@@ -96,7 +133,7 @@ impl<'a, P: Hosted> Batch<'a, P> {
         };
 
         // The search needs no lock, and may be long.
-        let (mut room, mut span) = (self.limit - self.blocks, None);
+        let (mut room, mut span) = (self.room().blocks, None);
         for extent in selected(blocks) {
             let len = extent.len.min(room);
             span.get_or_insert(extent.blocks()).end = extent.start + len;
@@ -139,20 +176,20 @@ impl<'a, P: Hosted> Batch<'a, P> {
         if self.blocks == 0 {
             return Ok(0);
         }
-        let began = store.host().now();
-        let setbacks = copy(store, &mut self.jobs)?;
+        let (tiering, kind, began) = (self.tiering, self.kind, store.host().uptime());
+        let payer = self.turn.as_ref().map_or(Payer::default(), |it| it.payer);
+        let (setbacks, effort) = copy(store, &mut self.jobs, payer, || tiering.is_awaited(kind))?;
         let mut failure = None;
-        if setbacks.unreadable || setbacks.unwritable {
+        if setbacks.are_any() {
             store.stats().add(Counter::MigrationErrors, 1);
-            let kind = self.kind.name();
+            let kind = kind.name();
             store
                 .host()
                 .report(format_args!("{kind} migration failed for some blocks"));
             failure = Some(Error::Io);
-        } else if self.kind == Migration::Basic {
-            let elapsed = store.host().now().saturating_sub(began).max(0) as u64;
-            let cost = &self.tiering.movers.block_cost;
-            cost.store(elapsed / self.blocks, Relaxed);
+        } else if let (Some(turn), Some(effort)) = (&self.turn, effort) {
+            let took = store.host().uptime().saturating_sub(began + effort.rested);
+            turn.record(effort.load, took);
         }
 
         let mut moved = 0;

@@ -2,125 +2,90 @@
 
 //! Checkpoints: writing the journal's latest versions home.
 //!
-//! A checkpoint is one pass over the files, in batches. Each batch is a migration whose
-//! destination is the blocks' own home, so files stay usable and space comes back as it goes.
+//! A checkpoint sweeps each file in batches. Each batch is a migration whose destination is the
+//! blocks' own home, so files stay usable and space comes back as it goes. Batches in different
+//! lanes run side by side.
 //!
 //! A disk that must seek takes a checkpoint's scattered blocks hundreds of times more slowly than a
 //! migration's one long write. With such a disk, a writer that finds the journal full does not wait:
 //! it copies on write instead, and the checkpoint leaves the disk to migration meanwhile.
 
-use super::{batch::Batch, Hosted, Tiering};
+use super::{batch::Batch, lanes::Route, Hosted, InodeRef, Tiering};
 use crate::{
-    atomic::{Acquire, AtomicBool, AtomicU32, AtomicU64, Relaxed, Release},
-    format::{Ino, Kind},
+    atomic::{AtomicU32, AtomicU64, Relaxed},
+    format::{Kind, Tier},
+    fs::{
+        file::{File, ALL_BLOCKS},
+        Inode,
+    },
     seam::{Host, Migration},
+    store::{Load, Owner},
     Counter, Error, Result, Tunable,
 };
 
-/// A batch is sized to take about this long, so that space comes back steadily.
-const BATCH_NANOSECONDS: u64 = 500_000_000;
-const MIN_BATCH_BLOCKS: u64 = 16;
+/// The most files that one step looks at.
+const FILES_PER_STEP: usize = 2048;
 
 /// A checkpoint that is giving way still tries a batch this often, in case the disk has sped up.
 const PROBE_SECONDS: u32 = 30;
 
-/// How fast checkpoints have been.
+/// The state of checkpointing.
 #[derive(Default)]
-struct Speed {
-    /// The nanoseconds that a block has lately taken, or 0 if unknown.
-    block_cost: AtomicU64,
-    is_slow: AtomicBool,
-    measured_at: AtomicU32,
+pub(super) struct Checkpoints {
+    /// The file at which the next batch starts.
+    ino: AtomicU64,
+    /// When the last batch began.
+    tried_at: AtomicU32,
     /// When a writer last did without the journal.
     overflowed_at: AtomicU32,
 }
 
-/// The state of checkpointing.
-#[derive(Default)]
-pub(super) struct Checkpoints {
-    /// Held by the mover that is checkpointing. Only that one uses the next three.
-    busy: AtomicBool,
-    under_way: AtomicBool,
-    /// The file and the block that the pass has reached.
-    ino: AtomicU64,
-    block: AtomicU64,
-    speed: Speed,
+/// A batch, and the requests that it will take so far.
+struct Sweep<'a, P: Hosted> {
+    batch: Batch<'a, P>,
+    requests: u64,
 }
 
-impl Checkpoints {
-    fn cursor(&self) -> Option<(Ino, u64)> {
-        let under_way = self.under_way.load(Relaxed);
-        under_way.then(|| (self.ino.load(Relaxed), self.block.load(Relaxed)))
+impl<P: Hosted> Sweep<'_, P> {
+    fn room(&self) -> Load {
+        let room = self.batch.room();
+        Load {
+            requests: room.requests.saturating_sub(self.requests),
+            ..room
+        }
     }
 
-    fn set_cursor(&self, cursor: Option<(Ino, u64)>) {
-        let (ino, block) = cursor.unwrap_or_default();
-        self.under_way.store(cursor.is_some(), Relaxed);
-        self.ino.store(ino, Relaxed);
-        self.block.store(block, Relaxed);
+    fn is_full(&self) -> bool {
+        self.batch.is_full() || self.room().requests == 0
     }
 }
 
 impl<P: Hosted> Tiering<P> {
     /// Waits for room in a full journal. Returns false if the writer should do without.
     pub(super) fn await_journal(&self) -> Result<bool> {
-        let speed = &self.checkpoints.speed;
-        if !speed.is_slow.load(Relaxed) {
+        if !self.lanes.has_met_seeks(self.store.host().payer()) {
             return self.await_movers();
         }
-        speed.overflowed_at.store(self.store.stamp(), Relaxed);
+        let now = self.store.stamp();
+        self.checkpoints.overflowed_at.store(now, Relaxed);
         self.store.stats().add(Counter::JournalOverflows, 1);
         Ok(false)
     }
 
     fn checkpoint_gives_way(&self) -> bool {
-        let speed = &self.checkpoints.speed;
         let age = |stamp: &AtomicU32| self.store.stamp().abs_diff(stamp.load(Relaxed));
-        speed.is_slow.load(Relaxed)
-            && age(&speed.overflowed_at) <= 1
-            && age(&speed.measured_at) < PROBE_SECONDS
-    }
-
-    fn batch_blocks(&self) -> u64 {
-        let in_time =
-            BATCH_NANOSECONDS.checked_div(self.checkpoints.speed.block_cost.load(Relaxed));
-        let most = self
-            .group_size()
-            .min(self.store.journal().capacity().div_ceil(8));
-        in_time.unwrap_or(0).max(MIN_BATCH_BLOCKS).min(most)
-    }
-
-    /// Writes a batch home, and learns from how long that takes.
-    fn write_home_timed(&self, batch: Batch<'_, P>) -> Result {
-        let (blocks, began, speed) = (
-            batch.blocks(),
-            self.store.host().now(),
-            &self.checkpoints.speed,
-        );
-        batch.write_home()?;
-        // A short batch measures only the flush, and a brief one mostly the scheduler.
-        if blocks >= MIN_BATCH_BLOCKS {
-            let elapsed = self.store.host().now().saturating_sub(began).max(0) as u64;
-            let seeks =
-                elapsed / blocks > self.store.tunables().get(Tunable::JournalSeekMicros) * 1000;
-            speed
-                .is_slow
-                .store(seeks && elapsed > BATCH_NANOSECONDS / 2, Relaxed);
-            speed.block_cost.store((elapsed / blocks).max(1), Relaxed);
-            speed.measured_at.store(self.store.stamp(), Relaxed);
-        }
-        Ok(())
+        age(&self.checkpoints.overflowed_at) <= 1 && age(&self.checkpoints.tried_at) < PROBE_SECONDS
     }
 
     /// Writes everything in the journal home. Nothing may be writing to files.
     pub(crate) fn checkpoint_journal(&self) -> Result {
         self.store.check_writable()?;
-        while !self.store.journal().is_empty() {
-            let before = self.store.journal().live();
-            self.checkpoints.set_cursor(Some((0, 0)));
-            let mut obstacle = Error::Busy;
-            while self.checkpoint_batch(|error| obstacle = error)? {}
-            if self.store.journal().live() >= before {
+        let journal = self.store.journal();
+        while !journal.is_empty() {
+            let (before, mut obstacle) = (journal.live(), Error::Busy);
+            journal.owners().begin_pass();
+            while self.checkpoint_batch(true, |error| obstacle = error)? {}
+            if journal.live() >= before {
                 return Err(obstacle);
             }
         }
@@ -129,59 +94,135 @@ impl<P: Hosted> Tiering<P> {
 
     /// Takes a checkpoint one batch on, if one is under way or due. Says whether that got anywhere.
     pub(super) fn checkpoint_step(&self) -> Result<bool> {
-        if self.store.journal().is_empty()
-            || self.checkpoint_gives_way()
-            || self.checkpoints.busy.swap(true, Acquire)
-        {
+        let (journal, tunables) = (self.store.journal(), self.store.tunables());
+        if journal.is_empty() || self.checkpoint_gives_way() {
             return Ok(false);
         }
-        self.begin_checkpoint_if_due();
-        let before = self.store.stats().get(Counter::CheckpointBlocks);
-        let continues = self.checkpoint_batch(drop);
-        self.checkpoints.busy.store(false, Release);
-        Ok(continues? || self.store.stats().get(Counter::CheckpointBlocks) > before)
-    }
-
-    fn begin_checkpoint_if_due(&self) {
-        let (journal, tunables) = (self.store.journal(), self.store.tunables());
-        let due = journal.is_filling()
-            || u64::from(journal.age()) >= tunables.get(Tunable::CheckpointSeconds)
-            || !tunables.is_on(Tunable::Journal);
-        if due && self.checkpoints.cursor().is_none() {
-            self.checkpoints.set_cursor(Some((0, 0)));
+        let is_needed = journal.is_filling() || !tunables.is_on(Tunable::Journal);
+        let is_old = u64::from(journal.age()) >= tunables.get(Tunable::CheckpointSeconds);
+        if is_old || (is_needed && !journal.owners().are_any_due()) {
             journal.reset_age();
+            journal.owners().begin_pass();
             self.store.stats().add(Counter::JournalCheckpoints, 1);
         }
+        if !journal.owners().are_any_due() {
+            return Ok(false);
+        }
+        // While room is needed, no file waits for a slower one to end the pass.
+        self.checkpoint_batch(!is_needed, drop)
     }
 
-    /// Writes the next batch home, and says whether the pass goes on. A file that has to wait for
-    /// the next pass gives its reason to `skipped`.
-    fn checkpoint_batch(&self, mut skipped: impl FnMut(Error)) -> Result<bool> {
-        let mut batch = Batch::new(self, Migration::Checkpoint, self.batch_blocks());
-        let (journal, mut cursor) = (self.store.journal(), self.checkpoints.cursor());
-        while let Some((from, block)) = cursor.filter(|_| !batch.is_full()) {
-            let Some(ino) = journal.take_owner(from) else {
-                cursor = None;
-                break;
-            };
-            let first = if ino == from { block } else { 0 };
-            let reached = self.inode(ino).and_then(|inode| match inode.kind() {
-                Kind::File => batch.add_journalled(inode, first),
-                // The owner was deleted, and its number used again.
-                _ => Err(Error::Stale),
-            });
-            cursor = Some((ino + 1, 0));
-            match reached {
-                Ok(Some(block)) => cursor = Some((ino, block)),
-                Ok(None) | Err(Error::Stale) => {}
+    /// Writes the next batch home, and says whether that got anywhere. A file that has to wait
+    /// gives its reason to `skipped`.
+    fn checkpoint_batch(&self, due_only: bool, mut skipped: impl FnMut(Error)) -> Result<bool> {
+        let (journal, cursor) = (self.store.journal(), &self.checkpoints.ino);
+        let most = self.group_size().min(journal.capacity().div_ceil(8));
+        let mut sweep = Sweep {
+            batch: Batch::new(self, Migration::Checkpoint, most),
+            requests: 0,
+        };
+        let owners = journal.owners();
+        let from = |ino| {
+            let next = move |owner: &Owner| owners.first_from(owner.ino + 1, due_only);
+            core::iter::successors(owners.first_from(ino, due_only), next)
+        };
+        let start = cursor.load(Relaxed);
+        let once_round = from(start).chain(from(0).take_while(|it| it.ino < start));
+
+        let mut goes_on = false;
+        for owner in once_round.take(FILES_PER_STEP) {
+            let mut next = owner.ino + 1;
+            match self.sweep_file(&mut sweep, owner) {
+                Ok(block) => {
+                    let has_advanced = owners.advance(owner.ino, block);
+                    goes_on |= has_advanced && (due_only || owner.block > 0);
+                    next -= u64::from(block.is_some());
+                }
+                Err(Error::Stale) => {
+                    owners.remove_stale(owner);
+                    goes_on = true;
+                }
+                Err(Error::Busy) => skipped(Error::Busy),
                 Err(error) => {
+                    owners.advance(owner.ino, None);
                     skipped(error);
-                    journal.note_owner(ino);
                 }
             }
+            cursor.store(next, Relaxed);
+            if sweep.is_full() {
+                break;
+            }
+            P::relax();
         }
-        self.checkpoints.set_cursor(cursor);
-        self.write_home_timed(batch)?;
-        Ok(cursor.is_some())
+        if sweep.batch.blocks() == 0 {
+            return Ok(goes_on);
+        }
+        self.checkpoints.tried_at.store(self.store.stamp(), Relaxed);
+        sweep.batch.write_home()?;
+        Ok(true)
+    }
+
+    /// Adds a file's next journalled blocks to the batch, and returns the block at which to go on.
+    /// A file that another mover has, or that belongs in another lane, is busy.
+    fn sweep_file<'a>(&'a self, sweep: &mut Sweep<'a, P>, owner: Owner) -> Result<Option<u64>> {
+        let inode: InodeRef<'a, P> = self.inode(owner.ino)?;
+        if inode.kind() != Kind::File {
+            return Err(Error::Stale);
+        }
+        let file = inode.file()?;
+        let Some(first) = file.journalled(owner.block..ALL_BLOCKS.end).next() else {
+            self.disown_if_home(&inode);
+            return Ok(None);
+        };
+        let start = first.extent.start;
+        let tier = self.home_tier(file, start);
+        if !sweep.batch.admit(&inode, Route::Home(tier)) {
+            return Err(Error::Busy);
+        }
+        let (end, requests) = self.reach(file, start, sweep.room());
+        let rest = sweep
+            .batch
+            .add_journalled(inode, start..end.unwrap_or(ALL_BLOCKS.end))?;
+        sweep.requests += requests;
+        Ok(rest.or(end))
+    }
+
+    fn home_tier(&self, file: &File<P>, block: u64) -> Tier {
+        self.store
+            .space()
+            .tier(file.home(block).extent.addr.device())
+    }
+
+    /// Finds the first journalled block after `start` that does not fit in `room`, or whose home is
+    /// on another tier. Returns too how many requests those before it take.
+    fn reach(&self, file: &File<P>, start: u64, room: Load) -> (Option<u64>, u64) {
+        let (mut home, tier) = (file.home(start).extent, self.home_tier(file, start));
+        let (mut load, mut reached) = (Load::default(), None);
+        for extent in file.journalled(start..ALL_BLOCKS.end).map(|it| it.extent) {
+            if extent.start >= home.end() {
+                home = file.home(extent.start).extent;
+            }
+            let seeks = u64::from(reached != Some(extent.start));
+            let is_in_lane = self.store.space().tier(home.addr.device()) == tier;
+            if !is_in_lane || load.requests + seeks > room.requests || load.blocks >= room.blocks {
+                return (Some(extent.start), load.requests);
+            }
+            load.requests += seeks;
+            load.blocks += extent.len;
+            reached = Some(extent.end());
+        }
+        (None, load.requests)
+    }
+
+    /// Takes a file off the list of owners if it has no journalled blocks left.
+    pub(super) fn disown_if_home(&self, inode: &Inode<P>) {
+        let Some(file) = inode.file().ok().filter(|it| !it.has_journalled()) else {
+            return;
+        };
+        // A write that has a journal block but has not committed must not be overlooked.
+        let quiet = file.lock_all(&self.store);
+        if quiet.is_ok() && !file.has_journalled() {
+            self.store.journal().owners().remove(inode.ino());
+        }
     }
 }

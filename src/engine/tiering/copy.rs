@@ -4,11 +4,10 @@
 
 use super::{job::Job, Hosted};
 use crate::{
-    collections::sort_by_key,
     format::{Addr, DeviceSet, Run, BLOCK_BYTES},
     fs::file::Piece,
-    seam::{Transfer, Vector},
-    store::{Failure, Store},
+    seam::{Host, Payer, Vector},
+    store::{Effort, Mishap, Move, Store},
     Error, Result,
 };
 
@@ -24,8 +23,22 @@ pub(super) struct Setbacks {
     pub(super) unwritable: bool,
 }
 
-/// Makes a durable copy of each piece that has a place, or else takes that place away.
-pub(super) fn copy<P: Hosted>(store: &Store<P>, jobs: &mut [Job<'_, P>]) -> Result<Setbacks> {
+impl Setbacks {
+    pub(super) fn are_any(self) -> bool {
+        self.unreadable || self.unwritable
+    }
+}
+
+/// Makes a durable copy of each piece that has a place, or else takes that place away. `payer` is
+/// charged for it, and it gives way to programs unless it `is_pressing`.
+///
+/// If all went well, it says what that took.
+pub(super) fn copy<P: Hosted>(
+    store: &Store<P>,
+    jobs: &mut [Job<'_, P>],
+    payer: Payer,
+    is_pressing: impl Fn() -> bool,
+) -> Result<(Setbacks, Option<Effort>)> {
     let cursor = store.io().flush_cursor();
     let mut copier = Copier {
         store,
@@ -34,59 +47,42 @@ pub(super) fn copy<P: Hosted>(store: &Store<P>, jobs: &mut [Job<'_, P>]) -> Resu
     };
     copier.leave_behind(jobs, |to| store.is_out_of_order(to.device()));
 
-    // PM goes to the disks all at once. If that fails, it goes piece by piece, as disk data does.
-    let transfers = transfers_of(jobs)?;
-    let transferred = store.io().transfer(&transfers).is_ok();
+    let mut moves = P::Vec::default();
+    let pieces = jobs.iter().flat_map(|job| job.pieces.iter());
+    for (from, to) in pieces.filter_map(route) {
+        moves.try_push(Move { from, to })?;
+    }
+    let together = || store.io().copy_in_background(&mut moves, is_pressing);
+    let copied = store.host().on_behalf_of(payer, together);
+
+    // After a mishap they go one by one, to find out whose it was.
     let mut written = DeviceSet::default();
     for job in jobs.iter_mut() {
         for index in 0..job.pieces.len() {
             let Some((from, to)) = route(&job.pieces[index]) else {
                 continue;
             };
-            if (transferred && from.addr.is_pm()) || copier.copy_piece(job, index, from, to)? {
+            if copied.is_ok() || copier.copy_piece(job, index, from, to)? {
                 written.insert(to.device());
             }
         }
     }
-    if !transferred && !copier.setbacks.unreadable && !copier.setbacks.unwritable {
-        blame_sole_target(store, &transfers);
+    if let (Err(Mishap::At(failure, addr)), false) = (&copied, copier.setbacks.are_any()) {
+        store.io().note_failure(*failure, *addr);
     }
 
-    for device in written.iter() {
-        if store.flush(DeviceSet::of(device), cursor).is_err() {
-            store.close_failing_disks();
-            copier.leave_behind(jobs, |to| to.device() == device);
-        }
+    let failed = store.flush_each(written, cursor);
+    if failed != DeviceSet::default() {
+        store.close_failing_disks();
+        copier.leave_behind(jobs, |to| failed.contains(to.device()));
     }
-    Ok(copier.setbacks)
+    Ok((copier.setbacks, copied.ok()))
 }
 
 /// Where a piece's data comes from and goes to, if it has any and has a place.
 fn route(piece: &Piece) -> Option<(Run, Addr)> {
     let to = piece.to?;
     piece.from.has_data().then(|| (piece.from.run(), to))
-}
-
-fn transfers_of<P: Hosted>(jobs: &[Job<'_, P>]) -> Result<P::Vec<Transfer>> {
-    let mut transfers = P::Vec::default();
-    let pieces = jobs.iter().flat_map(|job| job.pieces.iter());
-    for (from, to) in pieces.filter_map(route) {
-        if from.addr.is_pm() {
-            let (from, blocks) = (from.addr.block(), from.len);
-            transfers.try_push(Transfer { from, to, blocks })?;
-        }
-    }
-    sort_by_key(&mut transfers, |transfer| transfer.to);
-    Ok(transfers)
-}
-
-/// Counts a failure that did not come again, if it is clear whose it was.
-fn blame_sole_target<P: Hosted>(store: &Store<P>, transfers: &[Transfer]) {
-    if let (Some(first), Some(last)) = (transfers.first(), transfers.last()) {
-        if first.to.device() == last.to.device() {
-            store.io().note_failure(Failure::Write, first.to);
-        }
-    }
 }
 
 struct Copier<'a, P: Hosted> {

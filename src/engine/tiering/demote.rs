@@ -4,6 +4,7 @@
 
 use super::{
     batch::Batch,
+    lanes::{payer_of, Route},
     logs::LOG_REST_SECONDS,
     temperature::{List, Survey},
     Hosted, InodeRef, Tiering,
@@ -12,7 +13,7 @@ use crate::{
     atomic::Relaxed,
     format::{Device, Tier, BLOCK_SIZE, HUGE_BLOCKS},
     fs::file::ALL_BLOCKS,
-    seam::{Host, Migration, Vector},
+    seam::{Host, Migration, Payer, Vector},
     Counter, Error, Result, Tunable,
 };
 
@@ -55,7 +56,17 @@ impl<P: Hosted> Tiering<P> {
 
     /// Whether `tier` is over its threshold even after the batches under way.
     pub(super) fn is_over_threshold(&self, tier: Tier) -> bool {
-        self.excess(tier) > self.movers.leaving(tier).load(Relaxed)
+        self.needs_more_than(tier, self.movers.leaving(tier).load(Relaxed))
+    }
+
+    /// Whether more must leave `tier` than the blocks that are `leaving`. Those of a payer who is
+    /// throttled may be long about it, so nobody counts on them once PM is short.
+    fn needs_more_than(&self, tier: Tier, leaving: u64) -> bool {
+        self.excess(tier) > leaving || (tier == 0 && self.is_short_among_payers())
+    }
+
+    fn is_short_among_payers(&self) -> bool {
+        self.lanes.has_payers() && self.is_pm_urgent()
     }
 
     /// Demotes one group from `tier`, unless other movers have taken on enough already.
@@ -63,7 +74,7 @@ impl<P: Hosted> Tiering<P> {
         let (leaving, group) = (self.movers.leaving(tier), self.group_blocks(tier));
         // Taking a share and seeing the others' are one step, so two cannot take the same excess.
         let others = leaving.fetch_add(group, Relaxed);
-        let demoted = match self.excess(tier) > others {
+        let demoted = match self.needs_more_than(tier, others) {
             true => self.demote(tier, group),
             false => Ok(false),
         };
@@ -148,6 +159,15 @@ impl<P: Hosted> Tiering<P> {
                 break;
             };
             let ino = inode.ino();
+            if !batch.admit(&inode, Route::From(tier)) {
+                // The files of one who is throttled must not hide everyone else's for ever.
+                let yields = self.is_short_among_payers() && payer_of(&inode) != Payer::default();
+                busy.push((if yields { key.max(now) } else { key }, ino));
+                match self.lanes.has_payers() {
+                    true => continue,
+                    false => break,
+                }
+            }
             match self.consider(&mut batch, inode, tier, key) {
                 // What is being rewritten leaves for want of anything colder, not to fill a batch.
                 Verdict::Handled if key <= now && batch.blocks() > 0 => hottest = now,

@@ -96,17 +96,6 @@ impl<'a, P: Hosted> Job<'a, P> {
             _ => false,
         }
     }
-
-    /// Whether the file may still have blocks in the journal.
-    fn may_own_journal_blocks(&self, file: &File<P>) -> bool {
-        let has_some = || file.journalled(ALL_BLOCKS).next().is_some();
-        if has_some() {
-            return true;
-        }
-        // A write that has a journal block but has not committed must not be overlooked.
-        let quiet = file.lock_all(&self.tiering.store);
-        quiet.is_err() || has_some()
-    }
 }
 
 impl<P: Hosted> Drop for Job<'_, P> {
@@ -121,8 +110,8 @@ impl<P: Hosted> Drop for Job<'_, P> {
         }
         if self.kind != Migration::Checkpoint {
             self.tiering.list_all_tiers(&self.inode);
-        } else if self.may_own_journal_blocks(file) {
-            store.journal().note_owner(self.inode.ino());
+        } else {
+            self.tiering.disown_if_home(&self.inode);
         }
     }
 }

@@ -10,7 +10,7 @@
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
 //! | `write`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
 //! | `movers`, `demote`, `dataflow`, `checkpoint`, `request` | Choosing what to move |
-//! | `batch`, `places`, `job`, `copy` | Moving it to a disk |
+//! | `batch`, `lanes`, `places`, `job`, `copy` | Moving it to a disk |
 
 mod batch;
 mod checkpoint;
@@ -19,6 +19,7 @@ mod dataflow;
 mod demote;
 mod fault;
 mod job;
+mod lanes;
 mod listing;
 mod logs;
 mod movers;
@@ -46,6 +47,7 @@ use crate::{
 };
 use checkpoint::Checkpoints;
 use core::ops::Deref;
+use lanes::Lanes;
 use movers::Movers;
 use packing::Packing;
 use temperature::Temperature;
@@ -82,6 +84,7 @@ pub(crate) struct Tiering<P: Platform> {
     thresholds: Thresholds<P>,
     temperature: Temperature<P>,
     movers: Movers,
+    lanes: Lanes<P>,
     checkpoints: Checkpoints,
     packing: Packing,
     /// Held by whoever has borrowed the room for an overwrite.
@@ -96,6 +99,7 @@ impl<P: Platform> Tiering<P> {
             thresholds: Thresholds::default(),
             temperature: Temperature::new()?,
             movers: Movers::default(),
+            lanes: Lanes::new()?,
             checkpoints: Checkpoints::default(),
             packing: Packing::default(),
             overwrite_reserve: WordLock::default(),

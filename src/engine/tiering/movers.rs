@@ -40,10 +40,6 @@ pub(super) struct Movers {
     leaving: [AtomicU64; MAX_TIERS],
     /// The blocks that dataflow migration may still move in this second.
     pub(super) dataflow_budget: AtomicU64,
-    /// How long demoting a block has lately taken, in nanoseconds.
-    pub(super) block_cost: AtomicU64,
-    /// The delay that writers owe, in nanoseconds.
-    pub(super) debt: AtomicU64,
 }
 
 impl Movers {
@@ -68,9 +64,11 @@ impl<P: Hosted> Tiering<P> {
             self.store.expire_unreadable();
         }
         let has_no_room = || self.store.space().free_in(&ANY_DISK_TIER) == 0;
-        let state = match self.find_work() {
+        let found = self.find_work();
+        let state = match found {
             Ok(true) => MoverState::Working,
             Err(Error::Io) => MoverState::IoError,
+            _ if self.lanes.are_in_use() => MoverState::Working,
             _ if !self.is_over_threshold(0) => MoverState::Idle,
             _ if has_no_room() && self.store.has_failing_disks() => MoverState::IoError,
             _ if has_no_room() => MoverState::DisksFull,
@@ -80,7 +78,7 @@ impl<P: Hosted> Tiering<P> {
         // Writers leave movers that are stuck to their own timer.
         let stuck = !matches!(state, MoverState::Idle | MoverState::Working);
         self.set_wake_level(stuck);
-        state == MoverState::Working
+        found == Ok(true)
     }
 
     pub(crate) fn set_wake_level(&self, stuck: bool) {

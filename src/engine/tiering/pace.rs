@@ -2,14 +2,19 @@
 
 //! How foreground work waits for the movers. No lock may be held here.
 
-use super::{Hosted, Tiering};
-use crate::{atomic::Relaxed, seam::Host, store::Priority, Counter, Error, Result};
+use super::{lanes::Route, Hosted, Tiering};
+use crate::{
+    atomic::Relaxed,
+    seam::{Host, Migration, Placement},
+    store::Priority,
+    Counter, Error, Result,
+};
 use core::time::Duration;
 
 /// The longest single wait.
 const WAIT: Duration = Duration::from_millis(100);
 
-/// Shorter delays are saved up, since sleeping costs more than they would.
+/// Sleeping costs more than a shorter delay would, so such a one is this or nothing, by lot.
 const MIN_DELAY: Duration = Duration::from_millis(1);
 
 /// Work that has nowhere else to go gives up after this many waits, even if the movers are busy.
@@ -20,10 +25,16 @@ impl<P: Hosted> Tiering<P> {
     /// `blocks` with `priority` if they are falling behind.
     #[inline]
     pub(super) fn pace(&self, blocks: u64, priority: Priority) {
+        self.pace_write(blocks, priority, Placement::Pm);
+    }
+
+    /// Like [`Tiering::pace`], for blocks that may be journalled.
+    #[inline]
+    pub(super) fn pace_write(&self, blocks: u64, priority: Priority, placement: Placement) {
         if self.store.space().pm_free_estimate() < self.movers.wake_below.load(Relaxed) {
             self.store.host().wake_movers();
             if blocks > 0 {
-                self.throttle(blocks, priority);
+                self.throttle(blocks, priority, placement);
             }
         }
     }
@@ -45,29 +56,58 @@ impl<P: Hosted> Tiering<P> {
         self.store.space().pm_free_estimate() < self.throttle_start()
     }
 
-    /// Half way from there to its reserve, a block costs a writer what it costs a mover. The cost
-    /// grows without bound towards the end, so any number of writers settle at the disks' speed.
+    /// Whether programs wait for this kind of move, or soon will.
+    pub(super) fn is_awaited(&self, kind: Migration) -> bool {
+        match kind {
+            Migration::Requested => true,
+            Migration::Checkpoint if self.store.journal().is_filling() => true,
+            _ => self.is_pm_urgent(),
+        }
+    }
+
+    /// Half way from there to its reserve, a block costs a writer what it costs the movers in that
+    /// writer's lane. The cost grows without bound towards the end, so any number of writers settle
+    /// at the disks' speed.
     #[inline(never)]
-    fn throttle(&self, blocks: u64, priority: Priority) {
-        let (start, free) = (self.throttle_start(), self.store.space().pm_free_estimate());
-        if free >= start || !self.store.space().has_open_disks() {
+    fn throttle(&self, blocks: u64, priority: Priority, placement: Placement) {
+        let (space, host) = (self.store.space(), self.store.host());
+        let (mut start, mut stop) = (self.throttle_start(), space.pm_reserve(Priority::Bulk));
+        if priority != Priority::Bulk {
+            // Small synchronous writers start beyond where bulk ones settle. They stop short of
+            // what they could take, for the sake of new names.
+            (start, stop) = ((start + 3 * stop) / 4, space.pm_reserve(Priority::Names));
+        }
+        let free = space.pm_free_estimate();
+        if free >= start || !space.has_open_disks() {
             return;
         }
-        let cost = self.movers.block_cost.load(Relaxed).saturating_mul(blocks);
-        // Small synchronous writers stop short of what they could take, for the sake of new names.
-        let stop = self.store.space().pm_reserve(match priority {
-            Priority::Bulk => Priority::Bulk,
-            _ => Priority::Names,
-        });
-        let delay = cost
+        let is_way_out = |route| match placement {
+            Placement::Journal => matches!(route, Route::Home(_)),
+            _ => route == Route::From(0),
+        };
+        let delay = self
+            .block_cost(host.payer(), is_way_out)
+            .saturating_mul(blocks)
             .saturating_mul(start - free)
             .checked_div(free.saturating_sub(stop));
-        let delay = delay.unwrap_or(u64::MAX);
-        let delay = delay.min(WAIT.as_nanos() as u64);
-        if self.movers.debt.fetch_add(delay, Relaxed) + delay >= MIN_DELAY.as_nanos() as u64 {
-            let debt = Duration::from_nanos(self.movers.debt.swap(0, Relaxed));
-            // The write is done; a signal only ends the delay.
-            let _ = self.wait_for_movers(debt.min(WAIT));
+        self.delay(delay.map_or(WAIT, Duration::from_nanos).min(WAIT));
+    }
+
+    /// Holds back a writer whose write is done, for as long as PM is short.
+    fn delay(&self, time: Duration) {
+        let host = self.store.host();
+        let lot = || Duration::from_nanos(host.random() % MIN_DELAY.as_nanos() as u64);
+        if time.is_zero() || (time < MIN_DELAY && time <= lot()) {
+            return;
+        }
+        let mut left = time.max(MIN_DELAY);
+        let until = host.uptime() + left;
+        // Progress in another lane ends a wait, but not the delay. A signal does.
+        while self.wait_for_movers(left) == Ok(true) && self.is_pm_urgent() {
+            left = until.saturating_sub(host.uptime());
+            if left < MIN_DELAY {
+                return;
+            }
         }
     }
 

@@ -298,14 +298,16 @@ impl<P: Hosted> Tiering<P> {
             len,
             placement,
         });
+        self.note_payer(inode);
         self.review_log(inode);
         if placement == Placement::Journal && self.store.journal().is_filling() {
             host.wake_movers();
         }
         if placement != Placement::Disk {
-            self.pace(
+            self.pace_write(
                 blocks_of(written).end - written.start.div_ceil(BLOCK_SIZE),
                 priority,
+                placement,
             );
         }
     }

@@ -10,13 +10,14 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 use linux::{
-    bio::{IoPool, PmTransfer},
+    background::{BufferPart, PmTransfer},
+    bio::IoPool,
     block::OpenDevice,
 };
 use pin_init::pin_init_array_from_fn;
 use tpfs_engine::{
     format::{Addr, Device, MAX_DEVICES},
-    seam::{Disks, Transfer},
+    seam::{Demand, Disks, Part, Transfer},
     Error, Result,
 };
 
@@ -112,12 +113,45 @@ impl Disks<Kernel> for DiskTable {
             .map_err(for_engine)
     }
 
+    fn exchange(
+        &self,
+        reads: &[Part],
+        into: &mut [u8],
+        writes: &[Part],
+        from: &[u8],
+    ) -> [Result; 2] {
+        let locate = |part: &Part| {
+            Ok(BufferPart {
+                device: self.get(part.run.addr.device())?,
+                block: part.run.addr.block(),
+                bytes: part.bytes(),
+            })
+        };
+        let (reads, writes) = (reads.iter().map(locate), writes.iter().map(locate));
+        let outcomes = self.pool.exchange(reads, into, writes, from);
+        outcomes.map(|it| it.map_err(for_engine))
+    }
+
+    fn demand(&self, device: Device) -> Demand {
+        let Ok(disk) = self.get(device) else {
+            return Demand::default();
+        };
+        Demand {
+            asked: disk.foreground().asked(),
+            queued: disk.foreground().queued(),
+        }
+    }
+
     fn flush(&self, device: Device) -> Result {
+        self.flush_while(device, &mut || {})
+    }
+
+    fn flush_while(&self, device: Device, meanwhile: &mut dyn FnMut()) -> Result {
         match self.slot(device) {
             // A disk that was removed held nothing.
             Slot::Vacant => Ok(()),
             Slot::Missing(_) => Err(Error::Io),
-            Slot::Present(disk) => disk.flush().map_err(for_engine),
+            Slot::Present(disk) => self.pool.flush(&disk, meanwhile).map_err(for_engine),
         }
     }
 }

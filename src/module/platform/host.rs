@@ -10,14 +10,17 @@ use core::{
 };
 use linux::{
     block::DeviceNumber,
+    cgroup,
     fs::{New, WeakSuperBlock},
-    memory, system,
+    memory,
+    sync::{wait_while_for, Sleep},
+    system,
     text::{Escaped, Text},
     thread, time,
 };
 use tpfs_engine::{
     format::{Time, SECOND},
-    seam::{Event, Host},
+    seam::{Event, Host, Payer},
     Error, Result,
 };
 
@@ -52,6 +55,23 @@ impl Host for KernelHost {
     #[inline]
     fn now(&self) -> Time {
         time::now()
+    }
+
+    fn uptime(&self) -> Duration {
+        time::uptime()
+    }
+
+    fn rest(&self, time: Duration) {
+        wait_while_for(&AtomicU32::new(0), 0, time, Sleep::Killable);
+    }
+
+    #[inline]
+    fn payer(&self) -> Payer {
+        Payer(cgroup::io_payer())
+    }
+
+    fn on_behalf_of<T>(&self, payer: Payer, work: impl FnOnce() -> T) -> T {
+        cgroup::charge_io_to(payer.0, work)
     }
 
     fn random(&self) -> u64 {

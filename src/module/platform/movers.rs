@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The migration threads: one for each CPU.
+//! The migration threads: one for each CPU, and some to spare for when those wait for slow disks.
 //!
 //! A call wakes one. Each step that gets somewhere wakes another, and each that does not sends its
 //! thread back to sleep, so as many run as there is work for. The scheduler places them: bound to a
@@ -10,7 +10,7 @@ use super::{Mount, SuperBlock, Tpfs, Vec};
 use crate::errno::Result;
 use core::{
     sync::atomic::{
-        AtomicU32,
+        AtomicI64, AtomicU32,
         Ordering::{Relaxed, SeqCst},
     },
     time::Duration,
@@ -21,6 +21,7 @@ use linux::{
     system,
     text::Escaped,
     thread::{self, Thread},
+    time,
 };
 use tpfs_engine::seam::Vector;
 
@@ -29,7 +30,13 @@ const AWAKE: u32 = 1;
 /// The thread does not exist, or is to end.
 const ABSENT: u32 = 2;
 
-/// The first mover steps this often unasked, to sample traffic. It must not skip a second.
+const SPARE_THREADS: usize = 6;
+
+/// Movers of which none has begun a step for so many nanoseconds are joined by another, if asked.
+const PATIENCE: u64 = 50_000_000;
+
+/// One steps this often unasked, to sample traffic. It must not skip a second. The last thread
+/// keeps the time, since it is the last to be given work.
 const TICK: Duration = Duration::from_millis(900);
 const FOR_EVER: Duration = Duration::from_secs(3600);
 
@@ -38,6 +45,8 @@ pub(crate) struct Movers {
     /// The state of each thread.
     seats: Vec<AtomicU32>,
     awake: AtomicU32,
+    /// When one last began a step, or was woken to.
+    stepped_at: AtomicI64,
     /// Counts the steps that got somewhere.
     progress: AtomicU32,
     /// Changes with `progress`, and whenever a mover goes to sleep.
@@ -48,17 +57,21 @@ impl Movers {
     pub(super) fn new() -> tpfs_engine::Result<Self> {
         let seat = |_| AtomicU32::new(ABSENT);
         Ok(Self {
-            seats: Vector::try_from_fn(system::online_cpus() as usize, seat)?,
+            seats: Vector::try_from_fn(system::online_cpus() as usize + SPARE_THREADS, seat)?,
             awake: AtomicU32::new(0),
+            stepped_at: AtomicI64::new(0),
             progress: AtomicU32::new(0),
             events: AtomicU32::new(0),
         })
     }
 
-    /// Makes sure that one is awake.
+    /// Makes sure that one is awake, and is not held up.
     #[inline]
     pub(crate) fn wake(&self) {
-        if self.awake.load(Relaxed) == 0 {
+        let now = time::now();
+        let are_held_up = now.abs_diff(self.stepped_at.load(Relaxed)) > PATIENCE;
+        if are_held_up || self.awake.load(Relaxed) == 0 {
+            self.stepped_at.store(now, Relaxed);
             self.recruit();
         }
     }
@@ -109,22 +122,24 @@ impl Movers {
         let seat = &self.seats[index];
         thread::join_suspends();
         while seat.load(SeqCst) != ABSENT {
-            wait_while_for(
-                seat,
-                ASLEEP,
-                if index == 0 { TICK } else { FOR_EVER },
-                Sleep::Idle,
-            );
+            let keeps_time = index + 1 == self.seats.len();
+            let limit = if keeps_time { TICK } else { FOR_EVER };
+            wait_while_for(seat, ASLEEP, limit, Sleep::Idle);
             thread::pause_for_suspend();
-            self.rouse(seat);
+            if keeps_time {
+                self.wake();
+            }
             while seat.load(SeqCst) == AWAKE {
+                self.stepped_at.store(time::now(), Relaxed);
                 if mount
                     .gate
                     .pass(|inside| inside && mount.volume.background_step())
                 {
                     self.progress.fetch_add(1, SeqCst);
                     self.announce();
-                    self.recruit();
+                    if self.awake.load(Relaxed) < system::online_cpus() {
+                        self.recruit();
+                    }
                 } else if seat
                     .compare_exchange(AWAKE, ASLEEP, SeqCst, Relaxed)
                     .is_ok()

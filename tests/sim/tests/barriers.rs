@@ -88,7 +88,10 @@ fn barriers_in(path: &Path) -> Vec<String> {
             .flat_map(|entry| barriers_in(&entry.unwrap().path()))
             .collect();
     }
-    let is_barrier = |line: &str| line.contains(".fence(") || line.contains(".flush(");
+    let is_barrier = |line: &str| {
+        let calls = [".fence(", ".flush(", ".flush_each("];
+        calls.iter().any(|call| line.contains(call))
+    };
     let source = fs::read_to_string(path).unwrap();
     let lines = source.lines().zip(1..).filter(|(line, _)| is_barrier(line));
     lines

@@ -16,6 +16,7 @@ mod journal;
 mod layout;
 mod migrations;
 mod model;
+mod movers;
 mod packing;
 mod policy;
 mod repair;

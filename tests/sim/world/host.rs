@@ -14,7 +14,7 @@ use std::{
 };
 use tpfs_engine::{
     format::{mix, Ino, Time, SECOND},
-    seam::{self, Event},
+    seam::{self, Event, Payer},
     InodeCache, Result,
 };
 
@@ -25,6 +25,12 @@ pub struct Host {
     reports: Mutex<Vec<String>>,
     pub memory_is_plentiful: AtomicBool,
     pub is_privileged: AtomicBool,
+    /// The payer of whoever writes.
+    pub payer: AtomicU64,
+    /// The one on whose behalf a mover is working.
+    pub charged: AtomicU64,
+    /// How many nanoseconds the movers have rested.
+    pub rested: AtomicU64,
 }
 
 impl Host {
@@ -36,6 +42,9 @@ impl Host {
             reports: Mutex::default(),
             memory_is_plentiful: AtomicBool::new(true),
             is_privileged: AtomicBool::new(true),
+            payer: AtomicU64::new(0),
+            charged: AtomicU64::new(0),
+            rested: AtomicU64::new(0),
         }
     }
 
@@ -91,6 +100,22 @@ impl InodeCache<Platform> for Host {
 impl seam::Host for Host {
     fn now(&self) -> Time {
         self.clock.load(Relaxed)
+    }
+
+    fn rest(&self, time: Duration) {
+        self.rested.fetch_add(time.as_nanos() as u64, Relaxed);
+        self.advance(time.as_nanos() as Time);
+    }
+
+    fn payer(&self) -> Payer {
+        Payer(self.payer.load(Relaxed))
+    }
+
+    fn on_behalf_of<T>(&self, payer: Payer, work: impl FnOnce() -> T) -> T {
+        let before = self.charged.swap(payer.0, Relaxed);
+        let outcome = work();
+        self.charged.store(before, Relaxed);
+        outcome
     }
 
     fn random(&self) -> u64 {

@@ -14,8 +14,8 @@ use std::{
     },
 };
 use tpfs_engine::{
-    format::{Addr, Device, DeviceSet, BLOCK_BYTES, BLOCK_SIZE},
-    seam::{Disks, Fence, Pm, Transfer},
+    format::{Addr, Device, DeviceSet, Run, BLOCK_BYTES, BLOCK_SIZE},
+    seam::{Demand, Disks, Fence, Part, Pm, Transfer},
     Error, Result,
 };
 
@@ -85,7 +85,7 @@ pub struct Faults {
     pub unwritable: Vec<Addr>,
     /// The fence or flush that does nothing.
     pub dropped: Option<Site>,
-    /// Runs when a mover is about to copy from PM, and has locked nothing.
+    /// Runs when a mover is about to copy, and has locked nothing.
     pub before_copy: Option<Interruption>,
     /// Runs when it has copied, and has not committed.
     pub after_copy: Option<Interruption>,
@@ -123,10 +123,31 @@ fn avoid(bad: &[Addr], addr: Addr, bytes: &[u8]) -> Result {
 
 pub type Interruption = Box<dyn FnOnce() + Send>;
 
+/// The background requests that a disk is given at once.
+#[derive(Clone, Debug, Default)]
+pub struct Round {
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub reads: Vec<Run>,
+    pub writes: Vec<Run>,
+}
+
+/// How busy the disks are.
+#[derive(Default)]
+pub struct Traffic {
+    /// What programs ask of each.
+    pub demand: Demand,
+    /// Hears of each round. It may move the clock.
+    pub watcher: Option<Arc<dyn Fn(Round) + Send + Sync>>,
+    /// The flushes under way, and the most that there have been.
+    flushes: u32,
+    pub most_flushes: u32,
+}
+
 pub struct State {
     /// What reads see.
     pub current: Images,
     pub faults: Faults,
+    pub traffic: Traffic,
     /// Every site that has fenced or flushed since recording began.
     pub sites: BTreeSet<Site>,
     /// If present, gathers the device and the offset of each word that is read.
@@ -146,6 +167,7 @@ impl Machine {
         Self(Arc::new(Mutex::new(State {
             current: images,
             faults: Faults::default(),
+            traffic: Traffic::default(),
             sites: BTreeSet::new(),
             reads: None,
             pending: None,
@@ -315,16 +337,61 @@ impl Disks<Platform> for Machine {
     }
 
     fn write_from_pm(&self, pm: &Self, transfers: &[Transfer]) -> Result {
-        let before = self.state().faults.before_copy.take();
-        before.into_iter().for_each(|interrupt| interrupt());
+        let mut round = Round::default();
+        for &Transfer { to, blocks, .. } in transfers {
+            match round.writes.last_mut() {
+                Some(last) if last.end() == to => last.len += blocks,
+                _ => round.writes.push(Run {
+                    addr: to,
+                    len: blocks,
+                }),
+            }
+        }
+        self.begin_round(round);
         transfers.iter().try_for_each(|transfer| {
             let mut bytes = vec![0; transfer.blocks as usize * BLOCK_BYTES];
             Pm::read(pm, transfer.from * BLOCK_SIZE, &mut bytes)?;
             Disks::write(self, transfer.to, &bytes)
         })?;
-        let after = self.state().faults.after_copy.take();
-        after.into_iter().for_each(|interrupt| interrupt());
+        self.end_copy();
         Ok(())
+    }
+
+    fn exchange(
+        &self,
+        reads: &[Part],
+        into: &mut [u8],
+        writes: &[Part],
+        from: &[u8],
+    ) -> [Result; 2] {
+        self.begin_round(Round {
+            reads: reads.iter().map(|it| it.run).collect(),
+            writes: writes.iter().map(|it| it.run).collect(),
+        });
+        let read = |it: &Part| Disks::read(self, it.run.addr, &mut into[it.bytes()]);
+        let read = reads.iter().try_for_each(read);
+        let write = |it: &Part| Disks::write(self, it.run.addr, &from[it.bytes()]);
+        let written = writes.iter().try_for_each(write);
+        if reads.is_empty() {
+            self.end_copy();
+        }
+        [read, written]
+    }
+
+    fn demand(&self, _: Device) -> Demand {
+        self.state().traffic.demand
+    }
+
+    /// The flush takes effect last, so those of other disks overtake it.
+    #[track_caller]
+    fn flush_while(&self, device: Device, meanwhile: &mut dyn FnMut()) -> Result {
+        let mut state = self.state();
+        state.traffic.flushes += 1;
+        state.traffic.most_flushes = state.traffic.most_flushes.max(state.traffic.flushes);
+        drop(state);
+        meanwhile();
+        self.state().traffic.flushes -= 1;
+        Disks::flush(self, device)
     }
 
     #[track_caller]
@@ -339,6 +406,20 @@ impl Disks<Platform> for Machine {
 }
 
 impl Machine {
+    fn begin_round(&self, round: Round) {
+        let before = self.state().faults.before_copy.take();
+        before.into_iter().for_each(|interrupt| interrupt());
+        let watcher = self.state().traffic.watcher.clone();
+        if let Some(watcher) = watcher {
+            watcher(round);
+        }
+    }
+
+    fn end_copy(&self) {
+        let after = self.state().faults.after_copy.take();
+        after.into_iter().for_each(|interrupt| interrupt());
+    }
+
     #[track_caller]
     fn flush_now(&self, device: Device) -> Result {
         let (state, index) = (&mut *self.state(), device.index());

@@ -8,6 +8,8 @@ mod image;
 mod machine;
 
 pub use image::Images;
+#[cfg(test)]
+pub use machine::Round;
 pub use machine::{switch_thread, CrashPoint, Machine, Site};
 
 use std::{cell::Cell, sync::MutexGuard};

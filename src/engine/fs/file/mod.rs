@@ -171,6 +171,17 @@ impl<P: Platform> File<P> {
         self.journalled.range(blocks)
     }
 
+    #[inline]
+    pub(crate) fn has_journalled(&self) -> bool {
+        self.journalled(ALL_BLOCKS).next().is_some()
+    }
+
+    /// Whether it has had journalled blocks since it was loaded.
+    #[inline]
+    pub(super) fn has_used_journal(&self) -> bool {
+        !self.journalled.is_unused()
+    }
+
     /// The journal's version of `block`, or the gap that it is in.
     pub(crate) fn journal_entry(&self, block: u64) -> Entry {
         self.journalled.get(block)

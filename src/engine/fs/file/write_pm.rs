@@ -197,14 +197,14 @@ impl<P: Platform> Draft<'_, P> {
         blocks: Range<u64>,
         deltas: &mut SmallVec<P, bool, 4>,
     ) -> Result {
+        let journal = self.op.store.journal();
+        if !self.op.file.has_journalled() {
+            journal.owners().add(self.op.inode.ino());
+        }
         for block in blocks {
             let current = self.op.file.committed(block).extent;
             let latest = (current.state == State::Journalled).then_some(current.addr);
-            let (addr, delta) = self
-                .op
-                .store
-                .journal()
-                .allocate(self.op.inode.ino(), latest)?;
+            let (addr, delta) = journal.allocate(latest)?;
             self.push_run(block, Run { addr, len: 1 }, State::Journalled)?;
             deltas.try_push(delta)?;
         }

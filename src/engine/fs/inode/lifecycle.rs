@@ -169,6 +169,9 @@ impl<P: Platform> Inode<P> {
         }
         if let Ok(file) = self.file() {
             file.release_all(&mut self.releaser(store));
+            if file.has_used_journal() {
+                store.journal().owners().remove(self.ino());
+            }
         }
         if let Some(run) = self.state.meta.lock().spill.take() {
             store.release(run);
