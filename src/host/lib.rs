@@ -30,7 +30,7 @@ pub trait World: Sized + 'static {
     /// See [`Platform::Host`].
     type Host: Host + InodeCache<Std<Self>>;
     /// See [`Platform::Cache`].
-    type Cache: Cache;
+    type Cache: Cache<Std<Self>>;
 
     /// Whether a fallible allocation succeeds. Tests make some fail.
     fn may_allocate() -> bool {

@@ -7,13 +7,13 @@ use std::{
     fmt,
     hash::{BuildHasher, RandomState},
     io::{self, Write},
-    ops::{Deref, DerefMut, Range},
+    ops::Range,
     thread,
     time::{Duration, SystemTime},
 };
 use tpfs_engine::{
     format::{Ino, Time},
-    seam::{Backing, Cache, CacheSpan, Event, Host, Pins},
+    seam::{Backing, Cache, CacheSpan, Event, Host, Pins, Platform, Sink},
     Error, Inode, InodeCache, Media, Result,
 };
 
@@ -91,10 +91,28 @@ pub struct Uncached;
 /// A span of [`Uncached`], of which there are none.
 pub enum NoSpan {}
 
-impl Cache for Uncached {
+impl<P: Platform> Cache<P> for Uncached {
     type Span<'a> = NoSpan;
 
-    fn read(&self, _: &impl Backing, _: Range<u64>, _: impl FnMut(&[u8]) -> Result) -> Result {
+    fn is_empty(&self) -> bool {
+        true
+    }
+
+    fn holds(&self, _: Range<u64>) -> bool {
+        false
+    }
+
+    fn is_busy(&self, _: Range<u64>) -> bool {
+        false
+    }
+
+    fn wait_while_busy(&self, _: Range<u64>) {}
+
+    fn fetch(&self, _: &impl Backing, _: Range<u64>) -> Result {
+        Err(Error::Invalid)
+    }
+
+    fn read(&self, _: &impl Backing, _: u64, _: &mut [u8]) -> Result {
         Err(Error::Invalid)
     }
 
@@ -110,7 +128,17 @@ impl Cache for Uncached {
         Ok(())
     }
 
-    fn discard(&self, _: Range<u64>) {}
+    fn wait_for_writeback(&self, _: Range<u64>) {}
+
+    fn first_unclean(&self, _: Range<u64>) -> Option<Range<u64>> {
+        None
+    }
+
+    fn evict(&self, _: Range<u64>) -> bool {
+        true
+    }
+
+    fn cut(&self, _: Range<u64>) {}
 
     fn forgive(&self) {}
 
@@ -125,26 +153,30 @@ impl Cache for Uncached {
     }
 }
 
-impl Deref for NoSpan {
-    type Target = [u8];
+impl<P: Platform> Sink<P> for NoSpan {
+    fn copy_from_pm(&mut self, _: &P::Pm, _: u64, _: usize) -> Result {
+        match *self {}
+    }
 
-    fn deref(&self) -> &[u8] {
+    fn copy_from(&mut self, _: &[u8]) -> Result {
+        match *self {}
+    }
+
+    fn zero(&mut self, _: usize) -> Result {
         match *self {}
     }
 }
 
-impl DerefMut for NoSpan {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        match *self {}
-    }
-}
-
-impl CacheSpan for NoSpan {
+impl<P: Platform> CacheSpan<P> for NoSpan {
     fn blocks(&self) -> Range<u64> {
         match *self {}
     }
 
-    fn is_fresh(&self) -> bool {
+    fn fresh_bytes(&mut self) -> Option<&mut [u8]> {
+        match *self {}
+    }
+
+    fn seek(&mut self, _: u64) {
         match *self {}
     }
 

@@ -275,6 +275,8 @@ pub(crate) struct Builder<'a> {
     bio: Option<OpenBio>,
     /// Says what is being added, for [`Completion::failed_tag`].
     pub(crate) tag: u64,
+    /// Null, or the writeback that the bios are for, which outlives the builder.
+    pub(crate) writeback: *mut bindings::writeback_control,
 }
 
 impl<'a> Builder<'a> {
@@ -293,6 +295,7 @@ impl<'a> Builder<'a> {
             completion,
             bio: None,
             tag: 0,
+            writeback: ptr::null_mut(),
         }
     }
 
@@ -391,6 +394,9 @@ impl<'a> Builder<'a> {
         // ours until it is submitted.
         let raw = unsafe {
             let raw = bindings::shim_bio_alloc(pool, device.raw(), vectors, flags, is_background);
+            if !self.writeback.is_null() {
+                bindings::shim_wbc_init_bio(self.writeback, raw);
+            }
             (*raw).bi_iter.bi_sector = sector_of(block);
             (*raw).bi_end_io = Some(end_bio);
             (*raw).bi_private = self.completion.as_ptr().cast();

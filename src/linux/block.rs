@@ -104,6 +104,18 @@ impl BlockDevice {
         unsafe { bindings::shim_bdev_is_zoned(self.raw()) }
     }
 
+    /// Whether memory must not change while it is written to the device.
+    pub fn needs_stable_writes(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { bindings::shim_bdev_stable_writes(self.raw()) }
+    }
+
+    /// How many blocks its administrator has it read ahead.
+    pub fn readahead_blocks(&self) -> u32 {
+        // SAFETY: An open device holds its disk, and that its `backing_dev_info`.
+        unsafe { (&raw const (*(*(*self.raw()).bd_disk).bdi).ra_pages).read_volatile() as u32 }
+    }
+
     /// Whether [`BlockDevice::discard`] works.
     pub fn can_discard(&self) -> bool {
         // SAFETY: The device is open.

@@ -207,11 +207,19 @@ impl Pmem {
     /// Copies out of it. Bad media gives `EIO`.
     #[inline]
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result {
+        // SAFETY: A slice is valid for its length, and none lies in PM.
+        unsafe { self.read_raw(offset, buffer) }
+    }
+
+    /// # Safety
+    ///
+    /// `buffer` must be valid for writing, and not be PM.
+    #[inline]
+    pub(crate) unsafe fn read_raw(&self, offset: u64, buffer: *mut [u8]) -> Result {
         let len = u32::try_from(buffer.len()).map_err(|_| EINVAL)?;
         let from = self.readable(offset, buffer.len())?;
         // SAFETY: Both ranges are valid, and `buffer` is not PM. It returns the bytes not copied.
-        let left =
-            unsafe { bindings::copy_mc_to_kernel(buffer.as_mut_ptr().cast(), from.cast(), len) };
+        let left = unsafe { bindings::copy_mc_to_kernel(buffer.cast(), from.cast(), len) };
         whole(left == 0)
     }
 

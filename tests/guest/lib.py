@@ -14,6 +14,8 @@ from pathlib import Path
 
 KIB, MIB = 1 << 10, 1 << 20
 BLOCK = 4 * KIB
+# The flags of a mapping that leads straight to PM: MAP_SHARED_VALIDATE and MAP_SYNC.
+MAP_DIRECT = 0x3 | 0x80000
 
 
 def run(*command, **options):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from lib import (
     BLOCK,
+    MAP_DIRECT,
     MIB,
     Child,
     drop_caches,
@@ -58,7 +59,7 @@ def waits_for_a_disk_and_for_a_range_can_be_killed():
 def page_in_a_pipe(fd):
     """Keep the file's first page in use, though it is no longer mapped."""
     reader, writer = os.pipe()
-    with mmap.mmap(fd, BLOCK) as mapped:
+    with mmap.mmap(fd, BLOCK, MAP_DIRECT) as mapped:
         vector = (ctypes.c_size_t * 2)(ctypes.addressof(ctypes.c_char.from_buffer(mapped)), BLOCK)
         expect_eq(libc.vmsplice(writer, vector, ctypes.c_size_t(1), 0), BLOCK, "bytes spliced")
     yield

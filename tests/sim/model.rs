@@ -21,6 +21,8 @@ pub struct Unsynced {
     pub blocks: BTreeSet<u64>,
     /// The contents before each of those writes.
     pub versions: Vec<Arc<Vec<u8>>>,
+    /// The blocks that mappings have stored to. Each of their bytes has an age of its own.
+    pub stored: BTreeSet<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -89,6 +91,12 @@ impl Node {
         unsynced.versions.push(self.data.clone());
     }
 
+    /// Notes that a mapping of the page cache is about to store to `block`.
+    pub fn will_store(&mut self, block: u64) {
+        self.will_cache(block * BLOCK_SIZE..(block + 1) * BLOCK_SIZE);
+        self.unsynced.get_or_insert_default().stored.insert(block);
+    }
+
     fn admits(&self, found: &Self, crashed: bool) -> Result<(), String> {
         let unsynced = self.unsynced.as_ref().filter(|_| crashed);
         let times = |node: &Self| (node.mtime, node.ctime);
@@ -135,7 +143,13 @@ impl Node {
             };
             let is_old =
                 unsynced.blocks.contains(&(block as u64)) && unsynced.versions.iter().any(holds);
-            if !holds(&self.data) && !is_old {
+            let was_held = |(at, byte)| {
+                let mut versions = unsynced.versions.iter().chain([&self.data]);
+                versions.any(|data| data.get(at) == Some(byte))
+            };
+            let is_mixed = unsynced.stored.contains(&(block as u64))
+                && (block * BLOCK_BYTES..).zip(bytes).all(was_held);
+            if !holds(&self.data) && !is_old && !is_mixed {
                 let expected = self.data.iter().skip(block * BLOCK_BYTES);
                 let byte = bytes
                     .iter()

@@ -63,6 +63,7 @@ fn visit(volume: &Volume, inode: &Inode, model: &mut Model) -> Id {
         _ => inode.symlink_target().unwrap_or_default().into(),
     });
     check_mappings(volume, inode, &node.data);
+    inode.cache().check(volume, inode, &node.data);
     model.nodes.insert(attr.gid, node);
 
     let mut cookie = 0;

@@ -62,10 +62,14 @@ pub enum Op {
     /// Gives the named attribute a value of this length, or removes it.
     Xattr(Path, &'static str, Option<usize>),
     Fsync(Path),
-    /// Maps the block at this offset for reading.
+    /// Maps the block at this offset for reading, as `MAP_SYNC` does.
     Load(Path, u64),
-    /// Changes the byte at this offset through a mapping, and flushes it.
+    /// The same in a direct mapping that has not asked for PM.
+    Peek(Path, u64),
+    /// Changes the byte at this offset through a direct mapping, and flushes it.
     Store(Path, u64),
+    /// Changes it through a mapping of the page cache, and scribbles after the end of the file.
+    CachedStore(Path, u64),
     Migrate(Path, Tier),
     /// Writes the page cache back and empties it.
     Reclaim,

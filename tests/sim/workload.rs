@@ -107,6 +107,7 @@ pub fn catalogue() -> Vec<Op> {
             Fsync(file),
             Load(file, 2 * BLOCK),
             Store(file, BLOCK + 1),
+            CachedStore(file, BLOCK + 2),
             Migrate(file, other_tier),
             Migrate(file, 2),
         ]);
@@ -162,7 +163,7 @@ fn on_data(rng: &mut Rng) -> Op {
             fault,
         ],
     );
-    match rng.u8(..28) {
+    match rng.u8(..32) {
         0..5 => Write(file, offset, len, how),
         5..9 => Write(file, offset / 2, rng.u64(1..300), how),
         9 => Write(file, offset / 2, rng.u64(1..9), How::SameTick),
@@ -179,6 +180,8 @@ fn on_data(rng: &mut Rng) -> Op {
         22 => Read(file, rng.bool()),
         23 => Pin(file, pick(rng, &[None, None, Some(0), Some(1), Some(2)])),
         24 => Create(file),
+        25 => Peek(file, offset),
+        26..29 => CachedStore(file, offset),
         _ => Migrate(file, rng.u8(..3)),
     }
 }

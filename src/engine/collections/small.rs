@@ -40,6 +40,20 @@ impl<R: Runtime, T: Copy, const N: usize> SmallVec<R, T, N> {
         Ok(())
     }
 
+    /// Like [`SmallVec::try_push`], but waits for memory.
+    #[inline]
+    pub(crate) fn push(&mut self, item: T) {
+        if let Some(place) = self.inline.get_mut(self.len) {
+            *place = item;
+        } else {
+            if self.heap.is_empty() {
+                self.inline.iter().for_each(|&it| self.heap.push(it));
+            }
+            self.heap.push(item);
+        }
+        self.len += 1;
+    }
+
     #[inline]
     pub(crate) fn clear(&mut self) {
         self.len = 0;

@@ -5,7 +5,7 @@
 //! The engine takes its locks in this order:
 //!
 //! 0. A full volume's room for an overwrite. Only its holder may wait for the movers.
-//! 1. The superblock's mutex.
+//! 1. The superblock's mutex; or the turn to settle a batch, and then files' own turns to settle.
 //! 2. A file's end-of-file word, to change its size.
 //! 3. A file's range lock, once, for all the blocks that the operation needs.
 //! 4. Inodes' `Meta` mutexes, in order of inode number.
@@ -13,7 +13,8 @@
 //! 6. The other mutexes, in the order of [`crate::seam::LockClass`].
 //!
 //! A page fault takes a range lock, so nothing may fault while holding any of these. Nor may
-//! anything wait for the movers, which take them all. A fatal signal ends a wait for an end-of-file
+//! anything wait for the movers, which take them all, or for a disk (see `fs/file/obstacle.rs`).
+//! A fatal signal ends a wait for an end-of-file
 //! word or a range lock, with [`crate::Error::Interrupted`].
 
 mod interval;

@@ -2,9 +2,11 @@
 
 //! The page cache, memory mappings and callers' buffers.
 
-use super::Platform;
+use super::{Platform, Vector};
 use crate::{format::Addr, Result};
-use core::ops::{DerefMut, Range};
+use core::ops::Range;
+
+const BOUNCE_BYTES: usize = 32 << 10;
 
 /// What to do about mapped pages that are pinned for I/O.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,45 +29,59 @@ pub trait Backing {
         true
     }
 
-    /// For filling: how many blocks from `block` on lie alike, and where if on a disk.
+    /// For filling: how many blocks from `block` on lie alike, and where unless they are zeros.
     ///
-    /// It fails for unsynced blocks that a failed flush may have lost.
-    fn disk_run(&self, block: u64) -> Result<(u64, Option<Addr>)>;
+    /// It fails for blocks that are lost, or that a failed flush may have lost.
+    fn data_run(&self, block: u64) -> Result<(u64, Option<Addr>)>;
 
     /// For writeback: how many blocks from `block` on lie alike, and where they go if unsynced.
     fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>);
 
-    /// Reads consecutive disk blocks.
+    /// Reads consecutive blocks of any device.
     fn read_blocks(&self, from: Addr, buffer: &mut [u8]) -> Result;
 
-    /// Writes consecutive disk blocks.
+    /// Writes consecutive blocks of any device. In PM they are durable at once.
     fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result;
 }
 
-/// One file's cached disk blocks and mapped PM blocks. Ranges count file blocks.
+/// One file's page cache, and its direct mappings of PM. Ranges count file blocks.
+///
+/// A span that is valid holds the file's present bytes, wherever its blocks lie, and zeros after
+/// the end. So it can be mapped with no help from the engine.
 ///
 /// The cache is passive: it never allocates space, commits or takes a range lock.
-/// - To fill a block, it first locks the block's span and then asks [`Backing::disk_run`]. Blocks
-///   that are on no disk are filled with zeros; the engine never reads those from the cache.
-/// - To write a dirty span back, it writes the blocks that [`Backing::unsynced_run`] reports.
-pub trait Cache: Default {
+/// - To fill a span it locks it, notes the size, and only then asks [`Backing::data_run`].
+/// - To write a dirty span back it stops stores to it, zeros what lies after the end of the file,
+///   and writes the blocks that [`Backing::unsynced_run`] reports.
+/// - No block is in a valid span while a direct mapping can store to it.
+pub trait Cache<P: Platform>: Default {
     /// Consecutive cached blocks, locked.
-    type Span<'a>: CacheSpan
+    type Span<'a>: CacheSpan<P>
     where
         Self: 'a;
 
-    /// Hands `take` bytes that are on disk, piece by piece, filling the cache as needed.
-    fn read(
-        &self,
-        file: &impl Backing,
-        bytes: Range<u64>,
-        take: impl FnMut(&[u8]) -> Result,
-    ) -> Result;
+    /// Whether it has no span. If so, a later fill sees all that the caller has done.
+    fn is_empty(&self) -> bool;
+
+    /// Whether all of `blocks` are in valid spans.
+    fn holds(&self, blocks: Range<u64>) -> bool;
+
+    /// Whether I/O is in flight that must end before any of `blocks` can change.
+    fn is_busy(&self, blocks: Range<u64>) -> bool;
+
+    /// Waits for that I/O, which includes every fill.
+    fn wait_while_busy(&self, blocks: Range<u64>);
+
+    /// Fills the spans of `blocks`, and waits for them.
+    fn fetch(&self, file: &impl Backing, blocks: Range<u64>) -> Result;
+
+    /// Copies the file's bytes from `offset` on, fetching them as needed.
+    fn read(&self, file: &impl Backing, offset: u64, buffer: &mut [u8]) -> Result;
 
     /// Locks a span that starts at `blocks.start` and lies within `blocks`, creating it if absent.
     fn lock(&self, file: &impl Backing, blocks: Range<u64>) -> Result<Self::Span<'_>>;
 
-    /// Locks the first span within `blocks` that holds data, after any read into it has ended.
+    /// Locks the first valid span within `blocks`, once it is not busy.
     fn find(&self, blocks: Range<u64>) -> Option<Self::Span<'_>>;
 
     /// Writes the dirty spans that touch `blocks`, and waits for them.
@@ -75,9 +91,18 @@ pub trait Cache: Default {
     /// disk address may hold another file's old data.
     fn write_back(&self, file: &impl Backing, blocks: Range<u64>) -> Result;
 
-    /// Drops the spans that lie wholly within `blocks`, dirty or not, and waits until no I/O on
-    /// any of `blocks` is in flight.
-    fn discard(&self, blocks: Range<u64>);
+    /// Waits for the writeback of `blocks` that has begun.
+    fn wait_for_writeback(&self, blocks: Range<u64>);
+
+    /// The first of `blocks` that writeback has not finished with: their span is dirty, is being
+    /// written, or is pinned by a device that may yet change it.
+    fn first_unclean(&self, blocks: Range<u64>) -> Option<Range<u64>>;
+
+    /// Drops the clean spans that touch `blocks`, and says whether that left none.
+    fn evict(&self, blocks: Range<u64>) -> bool;
+
+    /// Drops the spans that lie wholly within `bytes`, dirty or not, and zeros the rest of `bytes`.
+    fn cut(&self, bytes: Range<u64>);
 
     /// Forgets a failed writeback, once all that it could have missed is dirty again.
     fn forgive(&self);
@@ -86,26 +111,30 @@ pub trait Cache: Default {
     /// file may have shrunk.
     fn abandon(&self);
 
-    /// Whether any of the file is mapped into a process, or has been since its last unmapping.
+    /// Whether any of the file is mapped directly, or has been since its last unmapping.
     fn is_mapped(&self) -> bool;
 
-    /// Makes stores through mappings of `blocks` durable, and removes those mappings.
+    /// Makes stores through direct mappings of `blocks` durable, and removes those mappings.
     ///
     /// The caller holds the range lock, so no fault brings them back.
     fn unmap(&self, blocks: Range<u64>, pins: Pins) -> Result;
 }
 
-/// Consecutive cached blocks, locked. They dereference to their bytes.
+/// Consecutive cached blocks, locked. What it takes as a [`Sink`] goes where it last sought.
 ///
 /// A fresh span that is dropped without [`CacheSpan::commit`] stays empty.
-pub trait CacheSpan: DerefMut<Target = [u8]> {
+pub trait CacheSpan<P: Platform>: Sink<P> {
     /// The file blocks in the span. Never empty.
     fn blocks(&self) -> Range<u64>;
 
-    /// Whether the span holds no data yet, so that a failed copy into it loses nothing.
-    fn is_fresh(&self) -> bool;
+    /// Its bytes, if it holds no data yet. Those of a valid span may be mapped, so are not lent.
+    fn fresh_bytes(&mut self) -> Option<&mut [u8]>;
 
-    /// Unlocks a span whose bytes are all valid. If `dirty`, it must be written back.
+    /// Goes to byte `offset` of the file.
+    fn seek(&mut self, offset: u64);
+
+    /// Unlocks a span whose bytes are all valid, and within the file. If `dirty`, it must be
+    /// written back.
     fn commit(self, dirty: bool);
 }
 
@@ -131,14 +160,21 @@ pub trait Sink<P: Platform> {
     /// Takes `len` bytes of PM.
     fn copy_from_pm(&mut self, pm: &P::Pm, offset: u64, len: usize) -> Result;
 
-    /// Takes `bytes` of the file, which are on disk, through the file's cache.
+    /// Takes `bytes` of the file through its cache.
     fn copy_from_cache(
         &mut self,
         cache: &P::Cache,
         file: &impl Backing,
         bytes: Range<u64>,
     ) -> Result {
-        cache.read(file, bytes, |piece| self.copy_from(piece))
+        let len = |offset: u64| (bytes.end - offset).min(BOUNCE_BYTES as u64) as usize;
+        let mut bounce = P::Vec::try_filled(len(bytes.start), 0)?;
+        for offset in bytes.clone().step_by(BOUNCE_BYTES) {
+            let piece = &mut bounce[..len(offset)];
+            cache.read(file, offset, piece)?;
+            self.copy_from(piece)?;
+        }
+        Ok(())
     }
 
     /// Takes `bytes`.
@@ -163,6 +199,16 @@ impl<P: Platform> Source<P> for &[u8] {
 impl<P: Platform> Sink<P> for &mut [u8] {
     fn copy_from_pm(&mut self, pm: &P::Pm, offset: u64, len: usize) -> Result {
         super::Pm::read(pm, offset, take_mut(self, len)?)
+    }
+
+    fn copy_from_cache(
+        &mut self,
+        cache: &P::Cache,
+        file: &impl Backing,
+        bytes: Range<u64>,
+    ) -> Result {
+        let len = (bytes.end - bytes.start) as usize;
+        cache.read(file, bytes.start, take_mut(self, len)?)
     }
 
     fn copy_from(&mut self, bytes: &[u8]) -> Result {

@@ -26,5 +26,5 @@ pub trait Platform: Runtime {
     /// The volume's threads, clock and log.
     type Host: Host;
     /// One file's page cache and memory mappings.
-    type Cache: Cache;
+    type Cache: Cache<Self>;
 }

@@ -48,6 +48,8 @@ pub trait Runtime: Checksum + Sized + 'static {
 pub enum RangeClass {
     /// A full volume's room for an overwrite.
     Reserve,
+    /// The turn to settle many files together.
+    SettleBatch,
     /// The end of a file.
     EndOfFile,
     /// Blocks of a file.

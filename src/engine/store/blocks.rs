@@ -109,6 +109,14 @@ impl<P: Platform> Store<P> {
         }
     }
 
+    /// Whether the owner of `run` may write over it, rather than take new blocks.
+    pub(crate) fn may_overwrite(&self, run: Run) -> bool {
+        match run.addr.is_pm() {
+            true => !self.io.is_bad(run),
+            false => !self.is_out_of_order(run.addr.device()),
+        }
+    }
+
     /// Whether a block holds nothing. Nothing else may be using the store.
     pub(crate) fn is_unused(&self, device: Device, block: u64) -> bool {
         if device == Device::PM && self.layout.journal_data.contains(&block) {

@@ -101,22 +101,12 @@ impl<P: Hosted> Tiering<P> {
         if !self.is_over_threshold(0) {
             return Ok(false);
         }
-        if self.settle_oldest() || self.shelve_logs(u32::MAX) {
+        // Settling gives back the PM that was set aside for it.
+        if self.settle_step(0) || self.shelve_logs(u32::MAX) {
             return Ok(true);
         }
         // Data that is on its way out may be all that keeps more from leaving.
         Ok(self.movers.leaving(0).load(Relaxed) == 0 && self.demote_logs()?)
-    }
-
-    /// Commits one file's cached writes, to get back the PM set aside for them. Says whether
-    /// there was such a file.
-    fn settle_oldest(&self) -> bool {
-        let Some((_, inode)) = self.pop_listed(List::UNSYNCED) else {
-            return false;
-        };
-        // A failure is for the file's next fsync to report.
-        let _ = self.sync(&inode);
-        true
     }
 
     /// A tier of disks that is over its threshold, and has a slower one with room.

@@ -64,8 +64,7 @@ impl<P: Hosted> Tiering<P> {
         }
         // Only if so much is promised that the movers may need it back.
         if changes.promised && self.store.space().promised() > self.levels().pm_free_at(95) {
-            self.temperature
-                .enlist_once(inode, List::UNSYNCED, self.store.stamp());
+            self.list_unsynced(inode);
         }
     }
 

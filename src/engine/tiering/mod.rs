@@ -9,7 +9,7 @@
 //! |---|---|
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
 //! | `write`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
-//! | `movers`, `demote`, `dataflow`, `checkpoint`, `request` | Choosing what to move |
+//! | `movers`, `demote`, `dataflow`, `checkpoint`, `request`, `settling` | Choosing what to move |
 //! | `batch`, `lanes`, `places`, `job`, `copy` | Moving it to a disk |
 
 mod batch;
@@ -29,6 +29,7 @@ mod places;
 mod predict;
 mod request;
 mod room;
+mod settling;
 mod temperature;
 mod thresholds;
 mod write;
@@ -89,6 +90,7 @@ pub(crate) struct Tiering<P: Platform> {
     packing: Packing,
     /// Held by whoever has borrowed the room for an overwrite.
     overwrite_reserve: WordLock<P>,
+    settle_batch: WordLock<P>,
 }
 
 impl<P: Platform> Tiering<P> {
@@ -103,6 +105,7 @@ impl<P: Platform> Tiering<P> {
             checkpoints: Checkpoints::default(),
             packing: Packing::default(),
             overwrite_reserve: WordLock::default(),
+            settle_batch: WordLock::default(),
         })
     }
 
@@ -128,15 +131,28 @@ impl<P: Hosted> Tiering<P> {
             .inode(ino, || Inode::load(&self.store, ino))
     }
 
-    /// Runs an operation on a regular file, and acts on what it changed, even if it then failed.
+    /// Runs an operation on a regular file, again after each obstacle that it meets, and acts on
+    /// what it changed, even if it then failed.
     #[inline]
     pub(crate) fn on_file<T>(
         &self,
         inode: &Inode<P>,
-        work: impl FnOnce(&FileOp<'_, P>) -> Result<T>,
+        work: impl FnMut(&FileOp<'_, P>) -> Result<T>,
+    ) -> Result<T> {
+        self.on_file_if(true, inode, work)
+    }
+
+    /// Like [`Tiering::on_file`], but unless it `may_wait`, an obstacle ends it.
+    #[inline]
+    fn on_file_if<T>(
+        &self,
+        may_wait: bool,
+        inode: &Inode<P>,
+        mut work: impl FnMut(&FileOp<'_, P>) -> Result<T>,
     ) -> Result<T> {
         let op = FileOp::new(&self.store, inode)?;
-        let outcome = work(&op);
+        op.set_may_wait(may_wait);
+        let outcome = op.clearing_obstacles(|| work(&op));
         self.list_changes(inode, op.changes());
         outcome
     }
@@ -146,7 +162,7 @@ impl<P: Hosted> Tiering<P> {
         &self,
         inode: &Inode<P>,
         kind: Migration,
-        work: impl FnOnce(&FileOp<'_, P>) -> Result<T>,
+        mut work: impl FnMut(&FileOp<'_, P>) -> Result<T>,
     ) -> Result<(T, u64)> {
         self.on_file(inode, |op| {
             let outcome = work(op);

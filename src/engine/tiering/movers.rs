@@ -2,7 +2,7 @@
 
 //! What the mover threads do: one bounded step after another.
 
-use super::{Hosted, Tiering};
+use super::{settling::SETTLE_DELAY_SECONDS, Hosted, Tiering};
 use crate::{
     atomic::{AtomicBool, AtomicU64, AtomicU8, Padded, Relaxed},
     format::{Tier, MAX_TIERS},
@@ -106,7 +106,8 @@ impl<P: Hosted> Tiering<P> {
             true => self.relieve_pm()? || self.relieve_disks()? || self.balance_dataflow()?,
             false => false,
         };
-        if swept || moved || self.pack_inodes() {
+        let settled = self.settle_step(SETTLE_DELAY_SECONDS);
+        if swept || moved || settled || self.pack_inodes() {
             return Ok(true);
         }
         checkpointed

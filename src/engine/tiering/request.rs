@@ -139,7 +139,8 @@ impl<P: Hosted> Tiering<P> {
         kind: Migration,
     ) -> Result<u64> {
         let unwritten_too = kind == Migration::Requested;
-        let ((), moved) = self.promoting(inode, kind, |op| op.promote(blocks, unwritten_too))?;
+        let ((), moved) =
+            self.promoting(inode, kind, |op| op.promote(blocks.clone(), unwritten_too))?;
         self.review_log(inode);
         Ok(moved)
     }

@@ -32,7 +32,7 @@ impl List {
     pub(super) const HOT_ON_DISK: Self = Self(MAX_TIERS as u8 + 2);
     /// Inodes whose logs have outgrown the inode, by when.
     pub(super) const UNTIDY: Self = Self(MAX_TIERS as u8 + 3);
-    /// Files whose cached writes have PM set aside, by since when.
+    /// Files whose cached writes are due to be settled, by since when.
     pub(super) const UNSYNCED: Self = Self(MAX_TIERS as u8 + 4);
 
     /// Files that are, or once were, pinned to PM. All have the key 0.

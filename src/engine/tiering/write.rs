@@ -203,11 +203,12 @@ impl<P: Hosted> Tiering<P> {
             return Err(Error::NoSpace);
         }
 
+        let joins = !sync && step.would_overtake() && op.inode().pin() != Some(0);
         let to_disk = match plan.disk_tier {
             _ if obstacles.disks_full => None,
             None if obstacles.pm_full > PM_WAITS => Some(1),
-            // Settling would hold the file against the movers, only to take more of the last PM.
-            None if plan.is_bulk && step.would_overtake() && self.is_pm_urgent() => Some(1),
+            // Rather than wait for a flush that nobody has asked for, it joins the cached data.
+            None if joins => Some(1),
             tier => tier,
         };
         let done = if let Some(tier) = to_disk {
@@ -228,10 +229,13 @@ impl<P: Hosted> Tiering<P> {
         };
 
         let by_disk = to_disk.is_some();
-        if done.is_ok() && by_disk != plan.disk_tier.is_some() {
+        if done.is_ok() && !(joins && by_disk) && by_disk != plan.disk_tier.is_some() {
             self.store.stats().add(Counter::PlacedOverflow, 1);
         }
-        Ok(done.unwrap_or_else(|error| Attempt::Refused { error, by_disk }))
+        match done {
+            Err(Error::WouldBlock) | Ok(_) => done,
+            Err(error) => Ok(Attempt::Refused { error, by_disk }),
+        }
     }
 
     /// Whether `bytes` are a small overwrite of nothing but disk data, which is not hot.

@@ -4,11 +4,11 @@
 
 use super::Volume;
 use crate::{
-    format::{Addr, Time},
+    format::Time,
     fs::{file::FileOp, Fault, FileExtent, Inode, Mapping, Seek},
-    seam::{Sink, Source},
+    seam::{Backing, Sink, Source},
     tiering::{Hosted, Prediction, Write},
-    Result,
+    Counter, Result,
 };
 use core::ops::Range;
 
@@ -42,26 +42,39 @@ impl<P: Hosted> Volume<P> {
         self.tiering.write(inode, write, source)
     }
 
-    /// Has `install` map a fault's blocks while they are locked, and returns what it does.
+    /// Whether a new shared mapping of `blocks` had better be direct than one of the page cache.
+    pub fn suits_direct_mapping(&self, inode: &Inode<P>, blocks: Range<u64>) -> bool {
+        self.tiering.suits_direct_mapping(inode, blocks)
+    }
+
+    /// Readies `blocks`, which are one cached span, for stores through a mapping. The host then asks
+    /// [`Inode::takes_stores`] again.
+    pub fn prepare_stores(&self, inode: &Inode<P>, blocks: Range<u64>) -> Result {
+        self.tiering.prepare_stores(inode, blocks)
+    }
+
+    /// Has `install` map a direct mapping's blocks while they are locked, and returns what it does.
     ///
     /// A fault beyond the end of the file gives [`crate::Error::PastEnd`].
     pub fn fault<T>(
         &self,
         inode: &Inode<P>,
         fault: Fault,
-        install: impl FnMut(Mapping<'_>) -> T,
+        mut install: impl FnMut(Mapping<'_>) -> T,
     ) -> Result<T> {
-        self.tiering.fault(inode, fault, install)
+        self.tiering.fault(inode, fault, |mapping| {
+            if fault.huge && matches!(mapping, Mapping::Pm(_)) {
+                self.store().stats().add(Counter::HugeFaults, 1);
+            }
+            install(mapping)
+        })
     }
 
-    /// Runs `work` while `bytes` of the file stay where they are, as starting readahead needs.
-    pub fn with_range_held<T>(
-        &self,
-        inode: &Inode<P>,
-        bytes: Range<u64>,
-        work: impl FnOnce() -> T,
-    ) -> Result<T> {
-        FileOp::new(self.store(), inode)?.with_range_held(bytes, work)
+    /// Does all the waiting that a fault needs, and maps nothing.
+    pub fn prepare_fault(&self, inode: &Inode<P>, fault: Fault) -> Result {
+        let may_wait = true;
+        self.tiering
+            .fault(inode, Fault { may_wait, ..fault }, |_| ())
     }
 
     /// Gives the holes in `bytes` blocks that read as zeros: on a disk, unless the file is pinned
@@ -101,9 +114,18 @@ impl<P: Hosted> Volume<P> {
         self.change_file(inode, |op| op.shift(bytes.start, bytes.end, time))
     }
 
-    /// For filling the cache; see [`crate::seam::Backing::disk_run`].
-    pub fn disk_run(&self, inode: &Inode<P>, block: u64) -> Result<(u64, Option<Addr>)> {
-        inode.disk_run(self.store(), block)
+    /// Whether reading `blocks` would need a disk, were nothing cached.
+    pub fn has_disk_data(&self, inode: &Inode<P>, blocks: Range<u64>) -> bool {
+        inode.file().is_ok_and(|file| {
+            file.is_unsynced(blocks.clone())
+                || file.homes(blocks).any(|it| it.extent.is_disk_data())
+        })
+    }
+
+    /// A file as its cache sees it.
+    #[inline]
+    pub fn backing<'a>(&'a self, inode: &'a Inode<P>) -> Result<impl Backing + 'a> {
+        FileOp::new(self.store(), inode)
     }
 
     /// The first extent at or after `block`, cut to start no earlier.

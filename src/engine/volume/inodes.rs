@@ -101,9 +101,20 @@ impl<P: Hosted> Volume<P> {
 
     /// Makes durable whatever is not: cached data, and times noted by `touch`.
     ///
-    /// Stores through mappings are the host's to flush. A file wholly in PM needs no I/O.
+    /// Stores through direct mappings are the host's to flush. A file wholly in PM needs no I/O.
     pub fn sync(&self, inode: &Inode<P>) -> Result {
         self.tiering.sync(inode)
+    }
+
+    /// Like [`Volume::sync`], but leaves cached data to a mover or to [`Volume::sync_listed`], so
+    /// that many files share a flush.
+    pub fn sync_soon(&self, inode: &Inode<P>) -> Result {
+        self.tiering.sync_soon(inode)
+    }
+
+    /// Finishes every [`Volume::sync_soon`] so far.
+    pub fn sync_listed(&self) -> Result {
+        self.tiering.sync_listed()
     }
 
     /// Like [`Volume::sync`], for a program's `fsync`, which the predictors learn from.

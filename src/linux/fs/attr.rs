@@ -50,26 +50,6 @@ pub struct Attributes {
     pub ctime: Time,
 }
 
-/// Makes `i_size` what `wanted` says of it, however many threads do so at once.
-///
-/// # Safety
-///
-/// `inode` must be live.
-#[inline]
-pub(super) unsafe fn update_size(inode: *mut bindings::inode, wanted: impl Fn(u64) -> u64) {
-    // SAFETY: The field is aligned, and on 64 bits the kernel reads and writes it whole.
-    let size = unsafe { AtomicI64::from_ptr(&raw mut (*inode).i_size) };
-    loop {
-        let old = size.load(Relaxed);
-        let new = wanted(old as u64).min(i64::MAX as u64) as i64;
-        if new == old {
-            return;
-        }
-        // Whether or not this wins, what `wanted` says may have changed meanwhile.
-        let _ = size.compare_exchange(old, new, SeqCst, Relaxed);
-    }
-}
-
 impl<F: FileSystem> Inode<F> {
     pub(super) fn set_attributes(&self, attributes: &Attributes) {
         self.set_permissions(attributes.mode);
@@ -107,11 +87,25 @@ impl<F: FileSystem> Inode<F> {
         unsafe { bindings::set_nlink(self.raw(), count) };
     }
 
+    /// The blocks that its size reaches into.
+    pub(super) fn size_in_blocks(&self) -> u64 {
+        (get!(self, i_size) as u64).div_ceil(crate::BLOCK_SIZE)
+    }
+
     /// Makes its size what `wanted` says of it, however many threads do so at once.
     #[inline]
     pub fn update_size(&self, wanted: impl Fn(u64) -> u64) {
-        // SAFETY: The inode is live.
-        unsafe { update_size(self.raw(), wanted) };
+        // SAFETY: The field is aligned, and on 64 bits the kernel reads and writes it whole.
+        let size = unsafe { AtomicI64::from_ptr(&raw mut (*self.raw()).i_size) };
+        loop {
+            let old = size.load(Relaxed);
+            let new = wanted(old as u64).min(i64::MAX as u64) as i64;
+            if new == old {
+                return;
+            }
+            // Whether or not this wins, what `wanted` says may have changed meanwhile.
+            let _ = size.compare_exchange(old, new, SeqCst, Relaxed);
+        }
     }
 
     /// Checks a size that a file is to grow to against the caller's limit.

@@ -1,15 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Memory mappings that lead straight to PM. Ranges count file blocks.
+//! The faults of mappings that lead straight to PM. All such mappings are shared.
 
-use super::{empty, page_cache::byte_bounds, pins, File, FileSystem, Inode, Outcome};
-use crate::{
-    bindings,
-    error::{check, to_status},
-    pmem::Pmem,
-    BLOCK_BYTES, BLOCK_SIZE,
-};
-use core::{cell::Cell, marker::PhantomData, ops::Range, ptr};
+use super::{empty, mapping::verdict_of, twin, DaxTwin, File, FileSystem, Inode, Outcome};
+use crate::{bindings, pmem::Pmem, BLOCK_BYTES, BLOCK_SIZE};
+use core::{cell::Cell, marker::PhantomData, ptr};
 use kernel::prelude::*;
 
 /// The blocks of a huge page.
@@ -23,7 +18,7 @@ const HUGE_ORDER: c_uint = HUGE_BLOCKS.ilog2();
 ///
 /// The kernel keeps each mapped block's file and offset in its `struct page`. So once
 /// [`PageFault::map`] has been given a block, no other file or offset may be given it, and that
-/// offset no other block, until [`Inode::try_unmap`] has succeeded there or the inode is evicted.
+/// offset no other block, until [`DaxTwin::try_unmap`] has succeeded there or the inode is evicted.
 /// For a huge fault this holds for all [`HUGE_BLOCKS`] blocks from the one given, and no call of
 /// `try_unmap` may cover only some of them.
 pub unsafe trait DaxLayout: FileSystem {
@@ -35,11 +30,8 @@ pub unsafe trait DaxLayout: FileSystem {
     fn locate(inode: &Inode<Self>, block: u64) -> Option<u64>;
 }
 
-/// What the VFS asks about mappings of a regular file.
+/// What the VFS asks about direct mappings.
 pub trait DaxOperations: DaxLayout {
-    /// Lets a file be mapped.
-    fn mmap(file: &File<Self>) -> Outcome<Self>;
-
     /// Maps what was touched. If it does not, a huge fault is tried again for one page, and any
     /// other ends in `SIGBUS`.
     fn fault(fault: &PageFault<'_, Self>) -> Outcome<Self>;
@@ -49,13 +41,17 @@ pub trait DaxOperations: DaxLayout {
 ///
 /// # Invariants
 ///
-/// `raw` is a fault of `order` on a mapping of `file`, which is a DAX file. `verdict` is what the
-/// one attempt to map it gave.
+/// `raw` is a fault of `order` on a mapping of `twin`, which is that of `file`. `verdict` is what
+/// the one attempt to resolve it gave, and until there is one the area is locked.
 pub struct PageFault<'a, F: FileSystem> {
     raw: *mut bindings::vm_fault,
     file: &'a File<F>,
+    twin: &'a DaxTwin<F>,
+    is_sync: bool,
     order: c_uint,
     verdict: Cell<Option<bindings::vm_fault_t>>,
+    /// Null, or a reference to the area's file.
+    held: Cell<*mut bindings::file>,
 }
 
 impl<F: DaxLayout> PageFault<'_, F> {
@@ -82,14 +78,34 @@ impl<F: DaxLayout> PageFault<'_, F> {
         self.order != 0
     }
 
-    fn is_write(&self) -> bool {
+    /// Whether it is a store.
+    pub fn is_write(&self) -> bool {
         get!(self, flags) & bindings::fault_flag_FAULT_FLAG_WRITE != 0
     }
 
-    /// Whether it is a store that the file is to see.
-    pub fn is_shared_write(&self) -> bool {
-        // SAFETY: The fault keeps the area live.
-        self.is_write() && unsafe { bindings::shim_vma_is_shared(self.area()) }
+    /// Whether the mapping has asked for `MAP_SYNC`.
+    pub fn is_sync(&self) -> bool {
+        self.is_sync
+    }
+
+    /// Whether [`PageFault::retry_after`] can be used.
+    pub fn may_retry(&self) -> bool {
+        // SAFETY: The fault is in progress.
+        self.verdict.get().is_none() && unsafe { bindings::shim_fault_may_unlock(self.raw) }
+    }
+
+    /// Unlocks the process's mappings for a long `wait`, after which the fault is taken again.
+    pub fn retry_after(&self, wait: impl FnOnce()) {
+        if !self.may_retry() {
+            return;
+        }
+        self.verdict
+            .set(Some(bindings::vm_fault_reason_VM_FAULT_RETRY));
+        // SAFETY: The area is locked, and the verdict now says that it is not. The reference keeps
+        // `file` and `twin` until the handler has returned.
+        self.held
+            .set(unsafe { bindings::shim_fault_unlock(self.raw) });
+        wait();
     }
 
     fn suits_huge_page(&self) -> bool {
@@ -97,7 +113,7 @@ impl<F: DaxLayout> PageFault<'_, F> {
         let fits = unsafe {
             bindings::shim_vma_fits_pmd(self.area(), get!(self, __bindgen_anon_1.address))
         };
-        self.order == HUGE_ORDER && fits && self.is_write() == self.is_shared_write()
+        self.order == HUGE_ORDER && fits
     }
 
     /// Maps what [`DaxLayout::locate`] finds, whose metadata must be durable already.
@@ -108,14 +124,14 @@ impl<F: DaxLayout> PageFault<'_, F> {
         let (pfn, error) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: The fault is in progress, on a DAX inode, and holds the invalidate lock. No
         // answer of `iomap_begin` is dirty, so no page number is handed back for a later sync.
-        let verdict = self.file.inode().beside_faults(|| unsafe {
+        let verdict = self.twin.beside_faults(|| unsafe {
             bindings::dax_iomap_fault(self.raw, self.order, pfn, error, Table::<F>::IOMAP)
         });
         self.verdict.set(Some(verdict));
     }
 
     /// Maps a private copy of the block, which `fill` makes. It serves neither a huge fault nor a
-    /// shared write.
+    /// store.
     pub fn map_copy(&self, fill: impl FnOnce(&mut [u8]) -> Outcome<F>) -> Outcome<F> {
         // SAFETY: It only allocates.
         let folio = unsafe { bindings::shim_folio_alloc() };
@@ -123,105 +139,14 @@ impl<F: DaxLayout> PageFault<'_, F> {
         let folio = unsafe { super::FolioRef::adopt(folio) }.ok_or(ENOMEM)?;
         // SAFETY: It is one page, which nobody else has.
         fill(unsafe { core::slice::from_raw_parts_mut(folio.address(), BLOCK_BYTES) })?;
-        if self.verdict.get().is_some() || self.is_huge() || self.is_shared_write() {
+        if self.verdict.get().is_some() || self.is_huge() || self.is_write() {
             return Err(EINVAL.into());
         }
         let page = folio.raw().cast::<bindings::page>();
-        let verdict = if get!(self, cow_page).is_null() {
-            // SAFETY: The fault is in progress. The mapping takes a reference of its own.
-            unsafe { bindings::vmf_insert_page_mkwrite(self.raw, page, false) }
-        } else {
-            // The caller copies it to the process's own page, and puts the reference.
-            set!(self, page = page);
-            core::mem::forget(folio);
-            0
-        };
+        // SAFETY: The fault is in progress. The mapping takes a reference of its own.
+        let verdict = unsafe { bindings::vmf_insert_page_mkwrite(self.raw, page, false) };
         self.verdict.set(Some(verdict));
         Ok(())
-    }
-}
-
-impl<F: DaxLayout> Inode<F> {
-    fn is_dax(&self) -> bool {
-        get!(self, i_flags) & bindings::S_DAX != 0
-    }
-
-    fn beside_faults<T>(&self, work: impl FnOnce() -> T) -> T {
-        // SAFETY: The mapping is live, and this thread unlocks what it locks.
-        unsafe { bindings::down_read(&raw mut (*self.raw_mapping()).invalidate_lock) };
-        let outcome = work();
-        // SAFETY: As above.
-        unsafe { bindings::up_read(&raw mut (*self.raw_mapping()).invalidate_lock) };
-        outcome
-    }
-
-    fn without_faults<T>(&self, work: impl FnOnce() -> T) -> T {
-        // SAFETY: The mapping is live, and this thread unlocks what it locks.
-        unsafe { bindings::down_write(&raw mut (*self.raw_mapping()).invalidate_lock) };
-        let outcome = work();
-        // SAFETY: As above.
-        unsafe { bindings::up_write(&raw mut (*self.raw_mapping()).invalidate_lock) };
-        outcome
-    }
-
-    /// Whether any process maps the file, or the kernel remembers PM that one did.
-    #[inline]
-    pub fn is_mapped(&self) -> bool {
-        // SAFETY: The mapping is live.
-        unsafe { bindings::shim_mapping_in_use(self.raw_mapping()) }
-    }
-
-    /// Makes stores through mappings durable, if `control` is for a sync.
-    ///
-    /// # Safety
-    ///
-    /// `control` must be live, and this must be a DAX file.
-    unsafe fn flush_for(&self, control: *mut bindings::writeback_control) -> Result {
-        let pm = F::pmem(self.sb().data());
-        let dax = pm.dax_location(0).0;
-        // SAFETY: All are live, and the mapping's entries are of this device.
-        let status =
-            unsafe { bindings::dax_writeback_mapping_range(self.raw_mapping(), dax, control) };
-        pm.fence();
-        check(status)
-    }
-
-    /// Makes stores through mappings of `blocks` durable.
-    pub fn flush_stores(&self, blocks: &Range<u64>) -> Result {
-        let Some((range_start, range_end)) = byte_bounds(blocks).filter(|_| self.is_dax()) else {
-            return Ok(());
-        };
-        let mut control = bindings::writeback_control {
-            range_start,
-            range_end,
-            sync_mode: bindings::writeback_sync_modes_WB_SYNC_ALL,
-            ..Default::default()
-        };
-        // SAFETY: It is on this stack for the whole call, and the file is a DAX one.
-        unsafe { self.flush_for(&mut control) }
-    }
-
-    /// Flushes, unmaps and forgets the PM of `blocks`. Says false if a page is pinned.
-    pub fn try_unmap(&self, blocks: &Range<u64>) -> Result<bool> {
-        let Some((first, last)) = byte_bounds(blocks) else {
-            return Ok(true);
-        };
-        self.without_faults(|| {
-            self.flush_stores(blocks)?;
-            // SAFETY: The inode is live, and faults are shut out.
-            Ok(unsafe { bindings::dax_break_layout(self.raw(), first, last, None) } == 0)
-        })
-    }
-
-    /// Empties the page tables from `block` on, with or without what processes have changed in
-    /// private mappings.
-    pub fn unmap_from(&self, block: u64, private_too: bool) {
-        if let Some((first, _)) = byte_bounds(&(block..u64::MAX)) {
-            // SAFETY: The mapping is live.
-            unsafe {
-                bindings::unmap_mapping_range(self.raw_mapping(), first, 0, private_too.into())
-            };
-        }
     }
 }
 
@@ -245,8 +170,8 @@ impl<F: DaxLayout> Table<F> {
         answer: *mut bindings::iomap,
         _source: *mut bindings::iomap,
     ) -> c_int {
-        // SAFETY: The mapping's file holds the inode.
-        let inode = unsafe { Inode::<F>::from_raw(inode) };
+        // SAFETY: It is a twin, which leads to the inode that the mapping's file holds.
+        let inode = unsafe { Inode::<F>::from_raw((*inode).i_private.cast()) };
         let pm = F::pmem(inode.sb().data());
         let mut iomap = bindings::iomap {
             addr: u64::MAX,
@@ -268,18 +193,10 @@ impl<F: DaxLayout> Table<F> {
     }
 }
 
-/// Each function gets one of `F`'s DAX files, or a mapping of one, for the length of the call.
+/// Each function gets a mapping of one of `F`'s twins for the length of the call.
 /// Only the kernel may call them.
 #[allow(clippy::missing_safety_doc)]
 impl<F: DaxOperations> Table<F> {
-    pub(super) const MAPPING: &'static bindings::address_space_operations =
-        &bindings::address_space_operations {
-            writepages: Some(Self::writepages),
-            dirty_folio: Some(bindings::noop_dirty_folio),
-            // SAFETY: It is a table of operations.
-            ..unsafe { empty() }
-        };
-
     const AREA: &'static bindings::vm_operations_struct = &bindings::vm_operations_struct {
         fault: Some(Self::small_fault),
         huge_fault: Some(Self::fault),
@@ -289,37 +206,24 @@ impl<F: DaxOperations> Table<F> {
         ..unsafe { empty() }
     };
 
-    unsafe extern "C" fn writepages(
-        mapping: *mut bindings::address_space,
-        control: *mut bindings::writeback_control,
-    ) -> c_int {
-        // SAFETY: The file has had its data since it got this table, and eviction waits for
-        // writeback.
-        to_status(unsafe { Inode::<F>::from_raw((*mapping).host).flush_for(control) })
+    /// Has the area that `mmap_prepare` was given for `file` lead to its twin.
+    pub(super) unsafe fn make_direct(area: *mut bindings::vm_area_desc, file: &File<F>) -> Result {
+        let twin_file = twin::open(file)?;
+        // SAFETY: That callback may set all these, and the area takes the reference.
+        unsafe {
+            (*area).vm_file = twin_file;
+            Self::lead_to_pm(area);
+        }
+        Ok(())
     }
 
-    pub(super) unsafe extern "C" fn mmap_prepare(area: *mut bindings::vm_area_desc) -> c_int {
-        // SAFETY: The caller holds the file, and this callback may set the operations and flags.
+    /// Gives its operations to an area that is being made of a twin's file.
+    pub(super) unsafe fn lead_to_pm(area: *mut bindings::vm_area_desc) {
+        // SAFETY: `mmap_prepare` may set both.
         unsafe {
-            to_status(F::mmap(File::from_raw((*area).file)).map(|()| {
-                File::<F>::from_raw((*area).file).note_mapped();
-                (*area).vm_ops = Self::AREA;
-                bindings::shim_vma_desc_want_huge(area);
-            }))
+            (*area).vm_ops = Self::AREA;
+            bindings::shim_vma_desc_want_huge(area);
         }
-    }
-
-    pub(super) unsafe extern "C" fn release(
-        _: *mut bindings::inode,
-        file: *mut bindings::file,
-    ) -> c_int {
-        // SAFETY: It is one of `F`'s DAX files, and is being released.
-        unsafe {
-            if File::<F>::from_raw(file).was_mapped() {
-                pins::keep_while_pinned(file);
-            }
-        }
-        0
     }
 
     unsafe extern "C" fn small_fault(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t {
@@ -331,22 +235,35 @@ impl<F: DaxOperations> Table<F> {
         raw: *mut bindings::vm_fault,
         order: c_uint,
     ) -> bindings::vm_fault_t {
+        // SAFETY: The fault keeps the area live, and the area its file, which `twin::open` made.
+        let ((file, twin), is_sync) = unsafe {
+            let area = (*raw).__bindgen_anon_1.vma;
+            (
+                twin::parts_of((*area).vm_file),
+                bindings::shim_vma_is_sync(area),
+            )
+        };
         let fault = PageFault {
             raw,
-            // SAFETY: The fault keeps the area live, and the area its file.
-            file: unsafe { File::<F>::from_raw((*(*raw).__bindgen_anon_1.vma).vm_file) },
+            file,
+            twin,
+            is_sync,
             order,
             verdict: Cell::new(None),
+            held: Cell::new(ptr::null_mut()),
         };
         if fault.is_huge() && !fault.suits_huge_page() {
             return bindings::vm_fault_reason_VM_FAULT_FALLBACK;
         }
         let outcome = F::fault(&fault).map_err(Into::into);
+        if !fault.held.get().is_null() {
+            // SAFETY: The reference is ours, and the file is not used again.
+            unsafe { bindings::fput(fault.held.get()) };
+        }
         match fault.verdict.get() {
             Some(verdict) => verdict,
             None if fault.is_huge() => bindings::vm_fault_reason_VM_FAULT_FALLBACK,
-            None if outcome == Err(ENOMEM) => bindings::vm_fault_reason_VM_FAULT_OOM,
-            None => bindings::vm_fault_reason_VM_FAULT_SIGBUS,
+            None => verdict_of(outcome.err().unwrap_or(EIO)),
         }
     }
 }

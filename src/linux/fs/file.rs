@@ -2,7 +2,7 @@
 
 //! Open files, and the requests made through them.
 
-use super::{page_cache::READAHEAD_BLOCKS, FileSystem, Idmap, Inode, Outcome};
+use super::{FileSystem, Idmap, Inode, Outcome};
 use crate::{
     bindings,
     error::{check, check_size},
@@ -35,20 +35,34 @@ impl<F: FileSystem> File<F> {
         unsafe { Idmap::from_raw(bindings::shim_file_mnt_idmap(self.raw())) }
     }
 
-    /// The state of its readahead, which is made to suit a disk.
+    #[inline]
     pub(super) fn readahead_state(&self) -> *mut bindings::file_ra_state {
+        // SAFETY: The file is live.
+        unsafe { bindings::shim_file_ra(self.raw()) }
+    }
+
+    /// Sets how far it is read ahead. It starts with the setting of the superblock's own device.
+    pub fn set_readahead(&self, blocks: u32) {
         // SAFETY: It lies within the file. Readers may race on it, and it is only a hint.
+        unsafe { (&raw mut (*self.readahead_state()).ra_pages).write_volatile(blocks) };
+    }
+
+    /// Tells readahead that a read goes up to byte `end`, and returns how far the last one went.
+    #[inline]
+    pub fn note_read(&self, end: u64) -> u64 {
+        // SAFETY: As above.
         unsafe {
-            let state = bindings::shim_file_ra(self.raw());
-            (&raw mut (*state).ra_pages).write_volatile(READAHEAD_BLOCKS);
-            state
+            let previous = &raw mut (*self.readahead_state()).prev_pos;
+            let last_end = previous.read_volatile();
+            previous.write_volatile(end as i64);
+            last_end as u64
         }
     }
 
-    /// Says whether it is read in no order, so that readahead is useless.
-    pub fn set_random(&self, random: bool) {
+    /// Takes advice as a file in the page cache does.
+    pub fn advise(&self, offset: i64, len: i64, advice: u32) -> Result {
         // SAFETY: The file is live.
-        unsafe { bindings::shim_file_set_random(self.raw(), random) };
+        check(unsafe { bindings::generic_fadvise(self.raw(), offset, len, advice as i32) })
     }
 
     /// Updates the atime, if the mount asks for that.
@@ -119,15 +133,6 @@ impl<F: FileSystem> File<F> {
         if u32::from(self.inode().mode()) & bindings::S_IFMT == bindings::S_IFDIR {
             set!(self, private_data = value as usize as *mut c_void);
         }
-    }
-
-    /// Notes, where a directory has its number, that a regular file has been mapped.
-    pub(super) fn note_mapped(&self) {
-        set!(self, private_data = self.raw().cast());
-    }
-
-    pub(super) fn was_mapped(&self) -> bool {
-        !get!(self, private_data).is_null()
     }
 
     /// Runs `work` with the mount held writable and thawed.

@@ -2,7 +2,9 @@
 
 //! The operations of open files.
 
-use super::{dax, empty, DaxOperations, File, FileSystem, Inode, Outcome, Request, UserArgument};
+use super::{
+    empty, mapping, File, FileSystem, Inode, MappingOperations, Outcome, Request, UserArgument,
+};
 use crate::{
     bindings,
     error::{to_size, to_status},
@@ -53,18 +55,17 @@ pub trait FileOperations: FileSystem {
 
 pub(super) struct Table<F>(PhantomData<F>);
 
-impl<F: FileOperations + DaxOperations> Table<F> {
-    pub(super) const DAX_FILE: &'static bindings::file_operations = &bindings::file_operations {
+impl<F: FileOperations + MappingOperations> Table<F> {
+    pub(super) const FILE: &'static bindings::file_operations = &bindings::file_operations {
         fop_flags: bindings::FOP_MMAP_SYNC
             | bindings::FOP_BUFFER_WASYNC
             | bindings::FOP_DIO_PARALLEL_WRITE,
         open: Some(Self::open),
-        release: Some(dax::Table::<F>::release),
         read_iter: Some(Self::read_iter),
         write_iter: optional!(F::HAS_WRITE, Self::write_iter),
         splice_read: Some(bindings::copy_splice_read),
         splice_write: optional!(F::HAS_WRITE, bindings::iter_file_splice_write),
-        mmap_prepare: Some(dax::Table::<F>::mmap_prepare),
+        mmap_prepare: Some(mapping::Table::<F>::mmap_prepare),
         #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
         get_unmapped_area: Some(bindings::thp_get_unmapped_area),
         fallocate: optional!(F::HAS_FALLOCATE, Self::fallocate),

@@ -2,13 +2,14 @@
 
 //! Folios of a [`super::PageCache`]. A page and a block are the same size, so an index is a block.
 //!
-//! They are never mapped, so their bytes change only under their lock: through a [`LockedFolio`],
-//! or by the read that holds the lock until it ends. A slice is therefore lent only under the lock,
-//! and a reader that does not take it gets a copy.
+//! A folio that is valid may be mapped, so its bytes can change at any time. Those are only ever
+//! copied, and a slice is lent only of a folio that is locked and not valid yet.
 
 use crate::{
     bindings,
+    error::check,
     iov::{Dest, IovIter},
+    pmem::Pmem,
     BLOCK_SIZE,
 };
 use core::{
@@ -82,8 +83,9 @@ impl<'a> FolioRef<'a> {
         unsafe { blocks_of(self.raw()) }
     }
 
+    /// Whether it holds the file's data. If not, it is being read, or that has failed.
     #[inline]
-    pub(super) fn is_uptodate(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         // SAFETY: The reference keeps it live.
         unsafe { bindings::shim_folio_test_uptodate(self.raw()) }
     }
@@ -95,27 +97,61 @@ impl<'a> FolioRef<'a> {
         unsafe { to.write_raw(memory_of(self.raw(), bytes)) }
     }
 
-    /// Lends `bytes` to `work`, with the folio locked. It does not wait for writeback.
-    pub fn with_bytes<T>(&self, bytes: Range<u64>, work: impl FnOnce(&[u8]) -> T) -> T {
-        // SAFETY: The reference keeps the folio live, and while this holds the lock nothing
-        // changes its bytes.
-        let bytes = unsafe {
-            bindings::shim_folio_lock(self.raw());
-            &*memory_of(self.raw(), bytes)
-        };
-        let outcome = work(bytes);
-        // SAFETY: This thread locked it above.
-        unsafe { bindings::folio_unlock(self.raw()) };
-        outcome
+    /// Whether a reader that reaches it should start more readahead.
+    #[inline]
+    pub fn is_marked(&self) -> bool {
+        // SAFETY: The reference keeps it live.
+        unsafe { bindings::shim_folio_test_readahead(self.raw()) }
     }
 
-    /// Locks the folio and waits for its writeback, unless it has left `mapping` meanwhile.
+    /// Tells reclaim that it is in use.
+    #[inline]
+    pub fn mark_accessed(&self) {
+        // SAFETY: The reference keeps it live.
+        unsafe { bindings::folio_mark_accessed(self.raw()) };
+    }
+
+    pub(super) fn is_being_read(&self) -> bool {
+        // SAFETY: The reference keeps it live.
+        !self.is_valid() && unsafe { bindings::shim_folio_test_locked(self.raw()) }
+    }
+
+    /// Waits until it is not being read.
+    pub(super) fn wait_for_read(&self, killable: bool) -> Result {
+        if self.is_valid() {
+            return Ok(());
+        }
+        // SAFETY: The reference keeps it live.
+        check(unsafe { bindings::shim_folio_wait_locked(self.raw(), killable) })
+    }
+
+    /// Whether it is dirty, is being written, or is pinned by a device that may yet dirty it.
+    pub fn is_unclean(&self) -> bool {
+        // SAFETY: The reference keeps it live.
+        unsafe { bindings::shim_folio_is_unclean(self.raw()) }
+    }
+
+    /// Copies `bytes` to the start of `to`, and returns how many that were.
+    pub fn read(&self, bytes: Range<u64>, to: &mut [u8]) -> usize {
+        // SAFETY: The reference keeps the memory allocated, and the copy fits both sides.
+        unsafe {
+            let memory = memory_of(self.raw(), bytes);
+            let len = memory.len().min(to.len());
+            ptr::copy_nonoverlapping(memory.cast(), to.as_mut_ptr(), len);
+            len
+        }
+    }
+
+    /// Locks the folio, unless it has left `mapping` meanwhile.
     pub(super) fn lock(self, mapping: *mut bindings::address_space) -> Option<LockedFolio<'a>> {
         // SAFETY: The reference keeps the folio live, and the lock is ours once taken.
         unsafe {
             bindings::shim_folio_lock(self.raw());
-            let locked = LockedFolio::adopt(self);
-            (bindings::shim_folio_mapping(locked.0.raw()) == mapping).then_some(locked)
+            if bindings::shim_folio_mapping(self.raw()) != mapping {
+                bindings::folio_unlock(self.raw());
+                return None;
+            }
+            Some(LockedFolio::adopt(self))
         }
     }
 }
@@ -128,17 +164,16 @@ impl Drop for FolioRef<'_> {
     }
 }
 
-/// A folio that is locked, is in its page cache, and has no I/O in flight.
+/// A folio that is locked, is in its page cache, and may change: no device needs it to stay as it is.
 pub struct LockedFolio<'a>(FolioRef<'a>);
 
 impl<'a> LockedFolio<'a> {
     /// # Safety
     ///
-    /// The caller must hold the folio's lock, and gives it up. It must drop the result unless the
-    /// folio is in its page cache.
+    /// The caller must hold the folio's lock, and gives it up. The folio must be in its page cache.
     pub(super) unsafe fn adopt(folio: FolioRef<'a>) -> Self {
-        // SAFETY: The reference keeps the folio live.
-        unsafe { bindings::folio_wait_writeback(folio.raw()) };
+        // SAFETY: The folio is locked in its mapping.
+        unsafe { bindings::folio_wait_stable(folio.raw()) };
         Self(folio)
     }
 
@@ -149,19 +184,46 @@ impl<'a> LockedFolio<'a> {
 
     /// Whether it holds the file's data. If not, its bytes mean nothing.
     pub fn is_valid(&self) -> bool {
-        self.0.is_uptodate()
+        self.0.is_valid()
     }
 
-    /// Those of the file's `bytes` that it holds.
-    pub fn bytes(&self, bytes: Range<u64>) -> &[u8] {
-        // SAFETY: They lie within the folio, whose lock keeps them from changing.
-        unsafe { &*memory_of(self.0.raw(), bytes) }
+    /// Those of the file's `bytes` that it holds, unless it is valid.
+    pub fn fresh_bytes(&mut self, bytes: Range<u64>) -> Option<&mut [u8]> {
+        // SAFETY: They lie within the folio, whose lock keeps out reads and every other slice. It
+        // is neither mapped nor copied from until it is valid.
+        (!self.is_valid()).then(|| unsafe { &mut *memory_of(self.0.raw(), bytes) })
     }
 
-    /// Like [`LockedFolio::bytes`]. A [`FolioRef::copy_to`] meanwhile may see a change in part.
-    pub fn bytes_mut(&mut self, bytes: Range<u64>) -> &mut [u8] {
-        // SAFETY: They lie within the folio, whose lock keeps out I/O and every other slice.
-        unsafe { &mut *memory_of(self.0.raw(), bytes) }
+    fn memory(&self, offset: u64, len: usize) -> *mut [u8] {
+        // SAFETY: The reference is ours.
+        unsafe { memory_of(self.0.raw(), offset..offset.saturating_add(len as u64)) }
+    }
+
+    /// Stores `bytes` at `offset` of the file, as far as the folio holds that.
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) {
+        let memory = self.memory(offset, bytes.len());
+        // SAFETY: It lies within the folio, is no longer than `bytes`, and no slice of it is lent.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), memory.cast(), memory.len()) };
+    }
+
+    /// Like [`LockedFolio::write`], for the `len` bytes at `from` in PM.
+    pub fn write_from_pm(&mut self, offset: u64, pm: &Pmem, from: u64, len: usize) -> Result {
+        // SAFETY: It lies within the folio, and no slice of it is lent.
+        unsafe { pm.read_raw(from, self.memory(offset, len)) }
+    }
+
+    /// Like [`LockedFolio::write`], for `len` zeros.
+    pub fn zero(&mut self, offset: u64, len: usize) {
+        let memory = self.memory(offset, len);
+        // SAFETY: It lies within the folio, and no slice of it is lent.
+        unsafe { memory.cast::<u8>().write_bytes(0, memory.len()) };
+    }
+
+    /// Leaves the lock to the caller of a fault handler.
+    pub(super) fn keep_locked(self) {
+        let this = core::mem::ManuallyDrop::new(self);
+        // SAFETY: The reference is ours, and is not used again.
+        unsafe { bindings::shim_folio_put(this.0.raw()) };
     }
 
     /// Says that all of the folio is valid and, if `dirty`, that it must be written back.
@@ -175,10 +237,14 @@ impl<'a> LockedFolio<'a> {
         }
     }
 
-    /// Takes the folio out of the cache, dirty or not.
-    pub fn remove(self) {
+    /// Takes the folio out of the cache, unless it is valid.
+    pub fn remove_if_invalid(self) {
         let folio = self.0.raw();
-        // SAFETY: The folio is locked, which keeps it in its mapping until this.
+        if self.is_valid() {
+            return;
+        }
+        // SAFETY: The folio is locked, which keeps it in its mapping until this. Only a valid one
+        // is ever under writeback.
         unsafe { bindings::generic_error_remove_folio(bindings::shim_folio_mapping(folio), folio) };
     }
 }

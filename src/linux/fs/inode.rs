@@ -4,7 +4,7 @@
 //!
 //! Each is an [`Object`]. One that has the file system's data is an [`Inode`], and only such a one
 //! gets a dentry or reaches the file system. The others are being made, have failed to load, or
-//! hold a file's [`super::PageCache`].
+//! are a file's [`super::DaxTwin`].
 
 use super::{FileSystem, SuperBlock, Type};
 use crate::bindings;
@@ -26,13 +26,13 @@ use kernel::{prelude::*, types::Opaque};
 /// # Invariants
 ///
 /// `data` changes only while one thread has the object to itself: before it is published, and at
-/// its eviction. `backlink` is null, or lies within the data and leads here. `page_cache` is null,
+/// its eviction. `backlink` is null, or lies within the data and leads here. `twin` is null,
 /// or a reference that this owns to an object whose `i_private` leads here.
 #[repr(C)]
 pub(super) struct Object<F: FileSystem> {
     raw: Opaque<bindings::inode>,
-    pub(super) page_cache: AtomicPtr<bindings::inode>,
-    /// Whether writeback has failed, in an object that holds a page cache.
+    pub(super) twin: AtomicPtr<bindings::inode>,
+    /// Whether writeback of its page cache has failed.
     pub(super) write_failed: AtomicBool,
     backlink: AtomicPtr<Backlink<F>>,
     data: UnsafeCell<Option<F::InodeData>>,
@@ -82,7 +82,7 @@ impl<F: FileSystem> Object<F> {
         unsafe { Inode::from_raw(self.raw()) }
     }
 
-    /// Drops the page cache, which waits for its I/O, and then takes the data.
+    /// Drops the page cache, which waits for its I/O, and the twin, and then takes the data.
     ///
     /// # Safety
     ///
@@ -91,11 +91,12 @@ impl<F: FileSystem> Object<F> {
         // SAFETY: By the invariant, each pointer is null or live. The page cache's callbacks reach
         // the data only while they have a folio locked, and truncation waits for those.
         unsafe {
-            let page_cache = self.page_cache.load(Acquire);
-            if !page_cache.is_null() {
-                bindings::truncate_inode_pages(&raw mut (*page_cache).i_data, 0);
-                self.page_cache.store(ptr::null_mut(), Relaxed);
-                bindings::iput(page_cache);
+            bindings::truncate_inode_pages_final(&raw mut (*self.raw()).i_data);
+            let twin = self.twin.swap(ptr::null_mut(), Acquire);
+            if !twin.is_null() {
+                // Writeback may keep the twin for a moment, but it must not keep any PM.
+                bindings::dax_break_layout_final(twin);
+                bindings::iput(twin);
             }
             if let Some(link) = self.backlink.swap(ptr::null_mut(), Relaxed).as_ref() {
                 link.0.store(ptr::null_mut(), Relaxed);
@@ -114,7 +115,7 @@ impl<F: FileSystem> Object<F> {
         unsafe {
             let this = bindings::shim_alloc_inode_sb(sb, Type::of(sb).slab()).cast::<Self>();
             if !this.is_null() {
-                (&raw mut (*this).page_cache).write(AtomicPtr::default());
+                (&raw mut (*this).twin).write(AtomicPtr::default());
                 (&raw mut (*this).write_failed).write(AtomicBool::new(false));
                 (&raw mut (*this).backlink).write(AtomicPtr::default());
                 (&raw mut (*this).data).write(UnsafeCell::new(None));

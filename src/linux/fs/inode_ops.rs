@@ -81,6 +81,11 @@ impl Stat<'_> {
         self.raw.attributes_mask |= u64::from(shown);
     }
 
+    /// Says that the file can be mapped with `MAP_SYNC`.
+    pub fn set_dax(&mut self) {
+        self.raw.attributes |= u64::from(bindings::STATX_ATTR_DAX);
+    }
+
     /// Sets how direct I/O must be aligned, in memory and in the file, if the caller asks.
     pub fn set_direct_io_alignment(&mut self, bytes: u32) {
         if self.request & bindings::STATX_DIOALIGN != 0 {

@@ -13,8 +13,9 @@
 //! | [`InodeOperations`], [`XattrOperations`] | Inodes of every type |
 //! | [`DirectoryOperations`] | Directories |
 //! | [`FileOperations`] | Regular files |
-//! | [`DaxOperations`], [`DaxLayout`] | Mappings of regular files |
-//! | [`PageCacheOperations`] | The data that regular files have on disks |
+//! | [`PageCacheOperations`] | Their page caches |
+//! | [`MappingOperations`] | Mapping them, and stores to the page cache |
+//! | [`DaxOperations`], [`DaxLayout`] | Mappings that lead straight to PM |
 //!
 //! Each wrapper here takes the file system as a parameter, and only that file system's tables hand
 //! it out. So a wrapper knows the type of the private data behind it.
@@ -41,6 +42,7 @@ mod file_ops;
 mod folio;
 mod inode;
 mod inode_ops;
+mod mapping;
 mod new_inode;
 mod page_cache;
 mod page_io;
@@ -49,6 +51,7 @@ mod registration;
 mod super_block;
 mod super_ops;
 mod times;
+mod twin;
 pub(crate) mod weak;
 mod xattr;
 
@@ -63,12 +66,14 @@ pub use file_ops::FileOperations;
 pub use folio::{FolioRef, LockedFolio};
 pub use inode::{Backlink, Inode, InodeRef};
 pub use inode_ops::{AttrChanges, AttrRequest, Fiemap, InodeOperations, Stat, TimeUpdate};
+pub use mapping::{Area, MappingKind, MappingOperations};
 pub use new_inode::{Contents, Created, InodeType, NewInode};
 pub use page_cache::PageCache;
 pub use page_io::{FolioIo, PageCacheOperations};
 pub use registration::{Registration, Type};
 pub use super_block::{LockedSuperBlock, Mounted, New, Opened, SuperBlock};
 pub use super_ops::{OptionList, StatFs, SuperOperations};
+pub use twin::DaxTwin;
 pub use weak::{HeldInode, HeldSuperBlock, WeakSuperBlock};
 pub use xattr::{XattrBuffer, XattrOperations};
 

@@ -3,8 +3,9 @@
 //! Loading inodes, and making new ones.
 
 use super::{
-    dax, dir, file_ops, inode::Object, inode_ops, Attributes, DaxOperations, DirectoryOperations,
-    FileOperations, FileSystem, Idmap, Inode, InodeOperations, InodeRef, Outcome, SuperBlock,
+    dir, file_ops, inode::Object, inode_ops, page_io, Attributes, DirectoryOperations,
+    FileOperations, FileSystem, Idmap, Inode, InodeOperations, InodeRef, MappingOperations,
+    Outcome, SuperBlock,
 };
 use crate::{bindings, block::DeviceNumber};
 use core::{marker::PhantomData, mem::ManuallyDrop, ops::Deref, ptr::NonNull};
@@ -48,12 +49,12 @@ impl<F: InodeOperations> InodeType<F> {
         }
     }
 
-    /// A regular file, whose mappings lead straight to PM.
-    pub fn dax_file() -> Self
+    /// A regular file.
+    pub fn file() -> Self
     where
-        F: FileOperations + DaxOperations,
+        F: FileOperations + MappingOperations,
     {
-        let rest = Rest::File(file_ops::Table::<F>::DAX_FILE, dax::Table::<F>::MAPPING);
+        let rest = Rest::File(file_ops::Table::<F>::FILE, page_io::Table::<F>::MAPPING);
         Self::new(bindings::S_IFREG, inode_ops::Table::<F>::FILE, rest)
     }
 
@@ -122,7 +123,8 @@ impl<F: FileSystem> Object<F> {
             Rest::File(file, mapping) => {
                 set!(inode, __bindgen_anon_3.i_fop = file);
                 set!(inode, i_data.a_ops = mapping);
-                set!(inode, i_flags = get!(inode, i_flags) | bindings::S_DAX);
+                // SAFETY: Nobody else can use the inode.
+                unsafe { bindings::shim_mapping_init_cache(inode.raw_mapping()) };
             }
             Rest::Directory(file) => set!(inode, __bindgen_anon_3.i_fop = file),
             Rest::Symlink(target) => {

@@ -1,28 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The page cache of a DAX file that also has data on disks. Ranges count file blocks.
-//!
-//! One `address_space` cannot hold both folios and DAX entries, so the folios lie in that of a
-//! second inode. It has no name and is never mapped, and it goes when the file is evicted.
+//! The page cache of a regular file. Ranges count file blocks.
 
-use super::{
-    attr::update_size, inode::Object, page_io, File, FileSystem, FolioRef, Inode, LockedFolio,
-    PageCacheOperations,
-};
+use super::{File, FileSystem, FolioRef, Inode, LockedFolio};
 use crate::{
     bindings,
     error::{check, check_pointer},
-    BLOCK_SIZE,
+    system, BLOCK_SIZE,
 };
 use core::{
     ops::Range,
     ptr,
-    sync::atomic::Ordering::{AcqRel, Acquire, Release},
+    sync::atomic::Ordering::{Acquire, Release},
 };
 use kernel::prelude::*;
-
-/// The longest readahead, in blocks. The superblock's own setting is that of its PM.
-pub(super) const READAHEAD_BLOCKS: u32 = 512;
 
 /// One more than the last block that a file can have.
 const END_BLOCK: u64 = i64::MAX as u64 / BLOCK_SIZE;
@@ -47,160 +38,178 @@ fn extent_of(blocks: &Range<u64>) -> Result<(usize, usize)> {
     Ok((blocks.start as usize, (blocks.end - blocks.start) as usize))
 }
 
-/// A file's cached disk blocks.
+/// A file's folios.
 ///
 /// # Invariants
 ///
-/// The object has the table of [`page_io`], and is borrowed from the file that owns it.
+/// The inode is a regular file, and so has the table of [`super::page_io`].
 #[repr(transparent)]
-pub struct PageCache<F: FileSystem>(Object<F>);
+pub struct PageCache<F: FileSystem>(Inode<F>);
 
-impl<F: PageCacheOperations> Inode<F> {
-    /// Its page cache, if that has been made.
+impl<F: FileSystem> Inode<F> {
+    /// Its page cache, if it is a regular file.
     #[inline]
     pub fn page_cache(&self) -> Option<&PageCache<F>> {
-        // SAFETY: It is null, or an object that the inode keeps until its data is taken.
-        unsafe {
-            self.0
-                .page_cache
-                .load(Acquire)
-                .cast::<PageCache<F>>()
-                .as_ref()
-        }
-    }
-
-    /// Its page cache, made if need be.
-    #[inline]
-    pub fn make_page_cache(&self) -> Result<&PageCache<F>> {
-        match self.page_cache() {
-            Some(cache) => Ok(cache),
-            None => self.add_page_cache(),
-        }
-    }
-
-    #[cold]
-    fn add_page_cache(&self) -> Result<&PageCache<F>> {
-        // SAFETY: The superblock is live. An inode comes with a reference, and is ours to set up
-        // until this one takes that reference. Only a hashed inode is ever written back.
-        unsafe {
-            let new = bindings::new_inode(self.sb().raw());
-            if new.is_null() {
-                return Err(ENOMEM);
-            }
-            (*new).i_mode = bindings::S_IFREG as u16;
-            (*new).i_ino = get!(self, i_ino);
-            (*new).i_private = self.raw().cast();
-            (*new).i_data.a_ops = page_io::Table::<F>::MAPPING;
-            bindings::shim_mapping_init_cache(&raw mut (*new).i_data);
-            bindings::shim_inode_fake_hash(new);
-            let slot = &self.0.page_cache;
-            if slot
-                .compare_exchange(ptr::null_mut(), new, AcqRel, Acquire)
-                .is_err()
-            {
-                bindings::iput(new);
-            }
-        }
-        self.page_cache().ok_or(ENOMEM)
+        let is_file = u32::from(self.mode()) & bindings::S_IFMT == bindings::S_IFREG;
+        // SAFETY: The wrapper is transparent, and an inode's type never changes.
+        is_file.then(|| unsafe { &*ptr::from_ref(self).cast() })
     }
 }
 
 impl<F: FileSystem> PageCache<F> {
     #[inline]
     fn mapping(&self) -> *mut bindings::address_space {
-        // SAFETY: It lies within the object.
-        unsafe { &raw mut (*self.0.raw()).i_data }
+        self.0.raw_mapping()
     }
 
-    /// Makes it able to hold the file up to byte `end`. Readahead stops at the highest such byte,
-    /// and reclaim may drop what lies beyond it.
+    /// Whether it has no folio. If so, whoever adds one sees all that the caller has done.
     #[inline]
-    pub fn extend_to(&self, end: u64) {
-        // SAFETY: The object is live.
-        unsafe { update_size(self.0.raw(), |size| size.max(end)) };
+    pub fn is_empty(&self) -> bool {
+        // SAFETY: The mapping is live.
+        unsafe { bindings::shim_mapping_has_no_folio(self.mapping()) }
+    }
+
+    /// Whether it had a folio a moment ago.
+    #[inline]
+    fn seems_used(&self) -> bool {
+        // SAFETY: The mapping is live, and the count is only a hint.
+        unsafe { (&raw const (*self.mapping()).nrpages).read_volatile() != 0 }
     }
 
     /// Whether writeback has failed since [`PageCache::forget_failure`]. Meanwhile reclaim leaves
-    /// the folios, if [`PageCacheOperations::needs_folios`].
+    /// the folios, if [`super::PageCacheOperations::needs_folios`].
     pub fn has_write_failed(&self) -> bool {
-        self.0.write_failed.load(Acquire)
-    }
-
-    /// Drops every folio, waiting for their I/O, and forgets any failure.
-    pub fn reset(&self) {
-        // SAFETY: The mapping is live, and its folios are never mapped.
-        unsafe { bindings::truncate_inode_pages(self.mapping(), 0) };
-        self.forget_failure();
+        self.0 .0.write_failed.load(Acquire)
     }
 
     /// Forgets that writeback has failed.
     pub fn forget_failure(&self) {
-        self.0.write_failed.store(false, Release);
+        self.0 .0.write_failed.store(false, Release);
     }
 
-    /// The folio that holds the first of `blocks`, valid. The rest are read ahead, and more if
-    /// `file` is being read in order.
+    /// The folio that holds `block`, valid or not.
     #[inline]
-    pub fn read(&self, blocks: Range<u64>, file: Option<&File<F>>) -> Result<FolioRef<'_>> {
-        let (index, count) = extent_of(&blocks)?;
+    pub fn get(&self, block: u64) -> Option<FolioRef<'_>> {
         // SAFETY: The mapping is live, and a folio comes with a reference.
-        let cached = unsafe {
-            let folio = bindings::shim_filemap_get_folio(self.mapping(), index);
-            FolioRef::adopt(check_pointer(folio).unwrap_or(ptr::null_mut()))
-        };
-        match cached {
-            Some(folio) => {
-                // SAFETY: The reference keeps the folio live.
-                if unsafe { bindings::shim_folio_test_readahead(folio.raw()) } {
-                    self.read_ahead(index, count, file, Some(&folio));
-                }
-                if folio.is_uptodate() {
-                    return Ok(folio);
-                }
-            }
-            None => self.read_ahead(index, count, file, None),
-        }
-        self.read_one(blocks.start)
-    }
-
-    /// The folio that holds `block`, valid. A fatal signal ends the wait for the disk.
-    pub fn read_one(&self, block: u64) -> Result<FolioRef<'_>> {
-        let (index, _) = extent_of(&(block..block.saturating_add(1)))?;
-        // SAFETY: The mapping is live, by the invariant it has `read_folio`, and a folio comes
-        // with a reference.
         unsafe {
-            let folio = bindings::shim_read_folio_killable(self.mapping(), index);
-            FolioRef::adopt(check_pointer(folio)?).ok_or(ENOMEM)
+            FolioRef::adopt(bindings::shim_filemap_get_folio(
+                self.mapping(),
+                block as usize,
+            ))
         }
     }
 
-    fn read_ahead(
-        &self,
-        index: usize,
-        count: usize,
-        file: Option<&File<F>>,
-        marked: Option<&FolioRef<'_>>,
-    ) {
+    /// Each folio that touches `blocks`, in turn.
+    pub fn folios(&self, mut blocks: Range<u64>) -> impl Iterator<Item = FolioRef<'_>> {
+        core::iter::from_fn(move || {
+            let (first, count) = extent_of(&(blocks.start..blocks.end.min(END_BLOCK))).ok()?;
+            // SAFETY: The mapping is live, and a folio comes with a reference.
+            let folio = unsafe {
+                let last = first + count - 1;
+                FolioRef::adopt(bindings::shim_filemap_first_folio(
+                    self.mapping(),
+                    first,
+                    last,
+                ))
+            }?;
+            blocks.start = folio.blocks().end;
+            Some(folio)
+        })
+    }
+
+    /// Whether a folio of `blocks` is being read, or written to a device that needs it stable.
+    #[inline]
+    pub fn is_busy(&self, blocks: Range<u64>) -> bool {
+        let is_busy = |folio: FolioRef<'_>| folio.is_being_read() || self.must_stay_stable(&folio);
+        self.seems_used() && self.folios(blocks).any(is_busy)
+    }
+
+    /// Waits for each such folio.
+    pub fn wait_while_busy(&self, blocks: Range<u64>) {
+        for folio in self.folios(blocks) {
+            // Only a wait that can be killed fails.
+            let _ = folio.wait_for_read(false);
+            if self.must_stay_stable(&folio) {
+                // SAFETY: The reference keeps the folio live.
+                unsafe { bindings::folio_wait_writeback(folio.raw()) };
+            }
+            system::relax();
+        }
+    }
+
+    fn must_stay_stable(&self, folio: &FolioRef<'_>) -> bool {
+        // SAFETY: Both are live.
+        unsafe { bindings::shim_folio_must_stay_stable(folio.raw(), self.mapping()) }
+    }
+
+    /// Starts to read the first of `blocks` if it is absent, and what is likely to follow. That
+    /// is the rest of `blocks`, and more if `file` is being read in order.
+    pub fn read_ahead(&self, blocks: &Range<u64>, file: Option<&File<F>>) {
+        let folio = self.get(blocks.start);
+        let (Ok((index, count)), true) = (
+            extent_of(blocks),
+            folio.as_ref().is_none_or(FolioRef::is_marked),
+        ) else {
+            return;
+        };
         let mut fresh = bindings::file_ra_state {
-            ra_pages: READAHEAD_BLOCKS,
+            ra_pages: count as u32,
             prev_pos: -1,
             ..Default::default()
         };
         let state = file.map_or(&raw mut fresh, File::readahead_state);
         let file = file.map_or(ptr::null_mut(), File::raw);
-        let marked = marked.map_or(ptr::null_mut(), FolioRef::raw);
+        let marked = folio.as_ref().map_or(ptr::null_mut(), FolioRef::raw);
         // SAFETY: All are live or null. Readers may race on a file's state, which is only a hint.
         unsafe {
             bindings::shim_page_cache_readahead(self.mapping(), state, file, marked, index, count)
         };
     }
 
-    /// Starts to read exactly `blocks`.
-    pub fn prefetch(&self, blocks: Range<u64>) {
-        if let Ok((index, count)) = extent_of(&blocks) {
-            // SAFETY: The mapping is live.
-            unsafe { bindings::shim_page_cache_prefetch(self.mapping(), index, count) };
+    /// The folio that holds the first of `blocks`, valid. It reads ahead, and a fatal signal ends
+    /// the wait for the disk.
+    pub fn read(&self, blocks: &Range<u64>, file: Option<&File<F>>) -> Result<FolioRef<'_>> {
+        self.read_ahead(blocks, file);
+        self.read_one(blocks.start)
+    }
+
+    /// Like [`PageCache::read`]. A folio that cannot be read gives way to one for `block` alone,
+    /// since a bad sector fails it all.
+    pub(super) fn read_one(&self, block: u64) -> Result<FolioRef<'_>> {
+        let (index, _) = extent_of(&(block..block.saturating_add(1)))?;
+        if let Some(folio) = self.get(block) {
+            folio.wait_for_read(true)?;
+            if folio.is_valid() {
+                return Ok(folio);
+            }
+            if let Some(locked) = self.lock(folio) {
+                locked.remove_if_invalid();
+            }
         }
+        // SAFETY: The mapping is live, by the invariant it has `read_folio`, and a folio comes
+        // with a reference. This thread unlocks what it locks.
+        unsafe {
+            let lock = &raw mut (*self.mapping()).invalidate_lock;
+            bindings::down_read(lock);
+            let folio = bindings::read_cache_folio(self.mapping(), index, None, ptr::null_mut());
+            bindings::up_read(lock);
+            FolioRef::adopt(check_pointer(folio)?).ok_or(ENOMEM)
+        }
+    }
+
+    /// Runs `work` while no fill can begin.
+    pub fn without_fills<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: The mapping is live, and this thread unlocks what it locks.
+        unsafe { bindings::down_write(&raw mut (*self.mapping()).invalidate_lock) };
+        let outcome = work();
+        // SAFETY: As above.
+        unsafe { bindings::up_write(&raw mut (*self.mapping()).invalidate_lock) };
+        outcome
+    }
+
+    /// Locks one of its folios, unless that has left it meanwhile.
+    pub fn lock<'a>(&'a self, folio: FolioRef<'a>) -> Option<LockedFolio<'a>> {
+        folio.lock(self.mapping())
     }
 
     /// Locks the folio that holds the first of `blocks`. A new one lies within them.
@@ -218,35 +227,23 @@ impl<F: FileSystem> PageCache<F> {
         }
     }
 
-    /// Locks, in turn, each folio that touches `blocks`.
-    pub fn folios(&self, mut blocks: Range<u64>) -> impl Iterator<Item = LockedFolio<'_>> {
-        core::iter::from_fn(move || {
-            while !blocks.is_empty() {
-                let (first, last) = (blocks.start as usize, blocks.end as usize - 1);
-                // SAFETY: The mapping is live, and a folio comes with a reference.
-                let folio = unsafe {
-                    FolioRef::adopt(bindings::shim_filemap_first_folio(
-                        self.mapping(),
-                        first,
-                        last,
-                    ))
-                }?;
-                if let Some(locked) = folio.lock(self.mapping()) {
-                    blocks.start = locked.blocks().end;
-                    return Some(locked);
-                }
-            }
-            None
-        })
-    }
-
     /// Writes the dirty folios that touch `blocks`, and waits for them.
     pub fn write_and_wait(&self, blocks: &Range<u64>) -> Result {
         let Some((first, last)) = byte_bounds(blocks) else {
             return Ok(());
         };
         // SAFETY: The mapping is live.
-        check(unsafe { bindings::filemap_write_and_wait_range(self.mapping(), first, last) })
+        let status = unsafe { bindings::filemap_fdatawrite_range(self.mapping(), first, last) };
+        self.wait_for_writeback(blocks);
+        check(status)
+    }
+
+    /// Waits for the folios of `blocks` that are being written.
+    pub fn wait_for_writeback(&self, blocks: &Range<u64>) {
+        if let Some((first, last)) = byte_bounds(blocks) {
+            // SAFETY: The mapping is live. Its error is an old one, kept for `fsync` to report.
+            unsafe { bindings::filemap_fdatawait_range_keep_errors(self.mapping(), first, last) };
+        }
     }
 
     /// Starts to write the dirty folios that touch `blocks`.
@@ -257,12 +254,31 @@ impl<F: FileSystem> PageCache<F> {
         }
     }
 
-    /// Drops the folios within `blocks` that are clean and idle.
-    pub fn drop_clean(&self, blocks: &Range<u64>) {
-        if !blocks.is_empty() {
-            let (first, last) = (blocks.start as usize, blocks.end as usize - 1);
+    /// Unmaps and drops the clean folios that touch `blocks`, and says whether that was all.
+    pub fn evict(&self, blocks: &Range<u64>) -> bool {
+        let Ok((first, count)) = extent_of(&(blocks.start..blocks.end.min(END_BLOCK))) else {
+            return true;
+        };
+        // SAFETY: The mapping is live.
+        unsafe {
+            bindings::invalidate_inode_pages2_range(self.mapping(), first, first + count - 1) == 0
+        }
+    }
+
+    /// Drops the folios that lie wholly within `bytes`, dirty or not, and zeros the rest of `bytes`.
+    pub fn cut(&self, bytes: &Range<u64>) {
+        let last = i64::try_from(bytes.end).map_or(-1, |end| end - 1);
+        if let (Ok(first), false) = (bytes.start.try_into(), bytes.is_empty()) {
+            // SAFETY: The inode is live.
+            unsafe { bindings::truncate_pagecache_range(self.0.raw(), first, last) };
+        }
+    }
+
+    /// Empties the page tables from `block` on, of what processes have changed in private too.
+    pub fn unmap_from(&self, block: u64) {
+        if let Some((first, _)) = byte_bounds(&(block..u64::MAX)) {
             // SAFETY: The mapping is live.
-            unsafe { bindings::invalidate_mapping_pages(self.mapping(), first, last) };
+            unsafe { bindings::unmap_mapping_range(self.mapping(), first, 0, 1) };
         }
     }
 

@@ -13,7 +13,10 @@ use core::{
     marker::PhantomData,
     ops::Range,
     ptr,
-    sync::atomic::Ordering::{Acquire, Release},
+    sync::atomic::{
+        fence,
+        Ordering::{Acquire, Release, SeqCst},
+    },
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -48,6 +51,7 @@ pub trait PageCacheOperations: FileSystem {
 pub struct FolioIo<'a, 'pool> {
     builder: &'a mut Builder<'pool>,
     folio: *mut bindings::folio,
+    garbage: &'a mut Option<*mut [u8]>,
 }
 
 impl FolioIo<'_, '_> {
@@ -72,20 +76,42 @@ impl FolioIo<'_, '_> {
         tag: u64,
     ) {
         self.builder.tag = tag;
-        let memory = self.memory(blocks);
-        // SAFETY: These are whole pages of one folio. By the invariant, its lock or its writeback
-        // keeps it until the completion, and during a read the lock keeps out every slice.
+        let (memory, writeback) = (self.memory(blocks), self.builder.writeback);
+        // SAFETY: These are whole pages of one folio, which is locked in its mapping. By the
+        // invariant, its lock or its writeback keeps it until the completion, and during a read the
+        // lock keeps out every slice.
         unsafe {
+            if !writeback.is_null() {
+                bindings::shim_wbc_account(writeback, self.folio, memory.len());
+                if device.needs_stable_writes() {
+                    bindings::shim_mapping_set_stable_writes(bindings::shim_folio_mapping(
+                        self.folio,
+                    ));
+                }
+            }
             self.builder
                 .add(device, disk_block, memory.cast(), memory.len())
         };
     }
 
-    /// Fills `blocks` with zeros.
-    pub fn zero(&mut self, blocks: Range<u64>) {
-        let memory = self.memory(blocks);
-        // SAFETY: It lies within the folio, whose lock keeps out every slice.
-        unsafe { memory.cast::<u8>().write_bytes(0, memory.len()) };
+    /// Lends `blocks` to `copy`, which does their I/O at once. A transfer must not cover them too.
+    pub fn with_bytes<T>(&mut self, blocks: Range<u64>, copy: impl FnOnce(&mut [u8]) -> T) -> T {
+        // SAFETY: It lies within the folio, whose lock keeps out every other slice and writer. One
+        // that is being read is not mapped, and one that is being written is write-protected.
+        copy(unsafe { &mut *self.memory(blocks) })
+    }
+
+    /// Zeros what lies after the end of a file of `size` bytes: now, and again when a read has ended.
+    pub fn zero_after(&mut self, size: u64) {
+        // SAFETY: The folio is locked, and no slice of it is lent.
+        unsafe {
+            let memory = folio::memory_of(self.folio, size..u64::MAX);
+            memory.cast::<u8>().write_bytes(0, memory.len());
+            if self.builder.writeback.is_null() && !memory.is_empty() {
+                let last_block = size..size.next_multiple_of(BLOCK_SIZE);
+                *self.garbage = Some(folio::memory_of(self.folio, last_block));
+            }
+        }
     }
 
     /// Makes the folio's I/O end in failure.
@@ -95,7 +121,7 @@ impl FolioIo<'_, '_> {
 }
 
 /// As many as fill the room that the pool gives.
-const MAX_FOLIOS: usize = 122;
+const MAX_FOLIOS: usize = 119;
 
 /// The folios whose I/O ends together.
 #[repr(C)]
@@ -103,6 +129,8 @@ struct Batch {
     completion: Completion,
     pool: *const IoPool,
     purpose: Purpose,
+    /// What a disk brings after the end of the file, within the last folio.
+    garbage: Option<*mut [u8]>,
     count: usize,
     folios: [*mut bindings::folio; MAX_FOLIOS],
 }
@@ -112,7 +140,8 @@ const _: () = assert!(size_of::<Batch>() <= COMPLETION_BYTES);
 /// Gathers folios into batches. Dropping it submits the last.
 struct Batcher<'a, F> {
     pool: &'a IoPool,
-    purpose: Purpose,
+    /// Null for a read.
+    writeback: *mut bindings::writeback_control,
     open: Option<(*mut Batch, Builder<'a>)>,
     fs: PhantomData<F>,
 }
@@ -120,13 +149,17 @@ struct Batcher<'a, F> {
 impl<'a, F: PageCacheOperations> Batcher<'a, F> {
     /// # Safety
     ///
-    /// `mapping` must be that of one of `F`'s page caches, and be live throughout `'a`.
-    unsafe fn new(mapping: *mut bindings::address_space, purpose: Purpose) -> Self {
+    /// `mapping` must be that of one of `F`'s page caches, and be live throughout `'a`, as must
+    /// `writeback` unless it is null.
+    unsafe fn new(
+        mapping: *mut bindings::address_space,
+        writeback: *mut bindings::writeback_control,
+    ) -> Self {
         // SAFETY: An inode's superblock is mounted.
         let sb = unsafe { SuperBlock::<F>::from_raw((*(*mapping).host).i_sb) };
         Self {
             pool: F::io_pool(sb.data()),
-            purpose,
+            writeback,
             open: None,
             fs: PhantomData,
         }
@@ -138,10 +171,16 @@ impl<'a, F: PageCacheOperations> Batcher<'a, F> {
     ///
     /// The folio must be locked in one of `F`'s page caches, and for a write be under writeback.
     unsafe fn add(&mut self, folio: *mut bindings::folio) {
-        // SAFETY: An open batch is live, and only this thread uses its count.
-        let is_full = |open: &mut (*mut Batch, _)| unsafe { (*open.0).count } == MAX_FOLIOS;
+        // SAFETY: An open batch is live, and only this thread uses these fields.
+        let is_full = |open: &mut (*mut Batch, _)| unsafe {
+            (*open.0).count == MAX_FOLIOS || (*open.0).garbage.is_some()
+        };
         self.open.take_if(is_full);
-        let (pool, purpose) = (self.pool, self.purpose);
+        let (pool, writeback) = (self.pool, self.writeback);
+        let purpose = match writeback.is_null() {
+            true => Purpose::Read,
+            false => Purpose::Write,
+        };
         let (batch, builder) = self.open.get_or_insert_with(|| {
             let batch = pool.allocate().cast::<Batch>();
             // SAFETY: The room is ours, is large enough, and keeps the pool. It stays until
@@ -151,23 +190,33 @@ impl<'a, F: PageCacheOperations> Batcher<'a, F> {
                     completion: Completion::new(Self::finish),
                     pool,
                     purpose,
+                    garbage: None,
                     count: 0,
                     folios: [ptr::null_mut(); MAX_FOLIOS],
                 });
                 (batch.as_ptr(), Builder::new(pool, purpose, batch.cast()))
             }
         });
+        builder.writeback = writeback;
         // SAFETY: Nobody else reads the batch's folios until its builder is dropped. The folio's
         // lock keeps it in its page cache, and until that is empty its file keeps its data.
-        let file = unsafe {
+        let (file, garbage) = unsafe {
             (**batch).folios[(**batch).count] = folio;
             (**batch).count += 1;
-            let cache = (*bindings::shim_folio_mapping(folio)).host;
-            Inode::<F>::from_raw((*cache).i_private.cast())
+            let file = Inode::<F>::from_raw((*bindings::shim_folio_mapping(folio)).host);
+            (file, &mut (**batch).garbage)
         };
-        let mut io = FolioIo { builder, folio };
+        let mut io = FolioIo {
+            builder,
+            folio,
+            garbage,
+        };
         match purpose {
-            Purpose::Read => F::read_folio(file, &mut io),
+            Purpose::Read => {
+                // Pairs with `PageCache::is_empty`.
+                fence(SeqCst);
+                F::read_folio(file, &mut io);
+            }
             _ => F::write_folio(file, &mut io),
         }
     }
@@ -185,6 +234,9 @@ impl<'a, F: PageCacheOperations> Batcher<'a, F> {
                 let cache = (*bindings::shim_folio_mapping((*batch).folios[0])).host;
                 let sb = SuperBlock::<F>::from_raw((*cache).i_sb);
                 F::transfer_failed(sb.data(), tag, (*batch).purpose != Purpose::Read);
+            }
+            if let Some(garbage) = (*batch).garbage {
+                garbage.cast::<u8>().write_bytes(0, garbage.len());
             }
             let succeeded = !(*completion).has_failed();
             for &folio in (*batch).folios.iter().take((*batch).count) {
@@ -227,27 +279,23 @@ impl<F: PageCacheOperations> Table<F> {
 
     unsafe extern "C" fn read_folio(_: *mut bindings::file, folio: *mut bindings::folio) -> c_int {
         // SAFETY: The folio is locked, and is ours to unlock. The reader holds the mapping.
-        unsafe { Batcher::<F>::new(bindings::shim_folio_mapping(folio), Purpose::Read).add(folio) };
+        unsafe {
+            Batcher::<F>::new(bindings::shim_folio_mapping(folio), ptr::null_mut()).add(folio)
+        };
         0
     }
 
     unsafe extern "C" fn release_folio(folio: *mut bindings::folio, _: bindings::gfp_t) -> bool {
         // SAFETY: The folio's lock keeps it in its page cache, and until that is empty its file
         // keeps its data.
-        let (cache, file) = unsafe {
-            let cache = (*bindings::shim_folio_mapping(folio)).host;
-            (
-                Object::<F>::from_raw(cache),
-                Inode::<F>::from_raw((*cache).i_private.cast()),
-            )
-        };
-        !(cache.write_failed.load(Acquire) && F::needs_folios(file))
+        let file = unsafe { Inode::<F>::from_raw((*bindings::shim_folio_mapping(folio)).host) };
+        !(file.0.write_failed.load(Acquire) && F::needs_folios(file))
     }
 
     unsafe extern "C" fn readahead(control: *mut bindings::readahead_control) {
         // SAFETY: The reader holds the mapping. Each folio comes locked, and is ours to unlock.
         unsafe {
-            let mut batcher = Batcher::<F>::new((*control).mapping, Purpose::Read);
+            let mut batcher = Batcher::<F>::new((*control).mapping, ptr::null_mut());
             while let Some(folio) = ptr::NonNull::new(bindings::shim_readahead_folio(control)) {
                 batcher.add(folio.as_ptr());
             }
@@ -262,7 +310,7 @@ impl<F: PageCacheOperations> Table<F> {
         // SAFETY: The caller holds the mapping. The iterator gets back the folio that it last
         // returned, until it ends, and returns each locked and ready for writeback.
         plugged(|| unsafe {
-            let mut batcher = Batcher::<F>::new(mapping, Purpose::Write);
+            let mut batcher = Batcher::<F>::new(mapping, control);
             loop {
                 folio = bindings::writeback_iter(mapping, control, folio, &mut error);
                 if folio.is_null() {

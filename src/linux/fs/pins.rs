@@ -18,28 +18,31 @@ const POLL_MILLISECONDS: u32 = 100;
 
 /// # Invariants
 ///
-/// It owns a reference to `path`, which is of a DAX file, and its work is queued or running.
+/// It owns a reference to `path`, which keeps `twin`, and its work is queued or running.
 #[repr(C)]
 struct Keeper {
     work: Opaque<bindings::delayed_work>,
     path: bindings::path,
+    twin: *mut bindings::inode,
 }
 
 /// Keeps the file in use for as long as nothing maps it and a page of it is pinned.
 ///
 /// # Safety
 ///
-/// `file` must be a DAX file that is being released, of a type that this crate registered.
+/// `file` must be a twin's file that is being released, of a type that this crate registered.
 pub(super) unsafe fn keep_while_pinned(file: *mut bindings::file) {
-    // SAFETY: The file still holds its path, and so its inode. The keeper stays in its box until
+    // SAFETY: The file still holds its path, and so its inode and the twin. The keeper stays in its box until
     // its work frees it.
     unsafe {
-        if !bindings::shim_dax_has_stray_pins((*file).f_inode) {
+        let twin = (*(*file).f_mapping).host;
+        if !bindings::shim_dax_has_stray_pins(twin) {
             return;
         }
         let keeper = Box::into_raw(boxed(Keeper {
             work: Opaque::zeroed(),
             path: bindings::shim_file_get_path(file),
+            twin,
         }));
         bindings::shim_init_delayed_work((*keeper).work.get(), Some(poll));
         queue(keeper);
@@ -62,10 +65,10 @@ unsafe fn queue(keeper: *mut Keeper) {
 /// Only the work queue may call it, for the work of a [`Keeper`].
 unsafe extern "C" fn poll(work: *mut bindings::work_struct) {
     let keeper = work.cast::<Keeper>();
-    // SAFETY: A keeper starts with its work, and by the invariant holds the inode. A work item may
+    // SAFETY: A keeper starts with its work, and by the invariant holds the twin. A work item may
     // free itself.
     unsafe {
-        if bindings::shim_dax_has_stray_pins((*(*keeper).path.dentry).d_inode) {
+        if bindings::shim_dax_has_stray_pins((*keeper).twin) {
             return queue(keeper);
         }
         bindings::path_put(&Box::from_raw(keeper).path);

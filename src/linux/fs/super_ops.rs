@@ -10,8 +10,9 @@ use kernel::{error::VTABLE_DEFAULT_ERROR, prelude::*};
 /// What the VFS asks of a mounted superblock.
 #[vtable]
 pub trait SuperOperations: FileSystem {
-    /// Makes durable what [`Inode::mark_dirty`] stood for.
-    fn write_inode(inode: &Inode<Self>) -> Outcome<Self>;
+    /// Makes durable what [`Inode::mark_dirty`] stood for: at once if someone `waits`, and otherwise
+    /// soon, or by the next [`SuperOperations::sync_fs`].
+    fn write_inode(inode: &Inode<Self>, waits: bool) -> Outcome<Self>;
 
     /// Finishes with an inode that has a name and is leaving the cache. Nothing maps it any more,
     /// and its page cache is dropped afterwards.
@@ -113,11 +114,15 @@ impl<F: SuperOperations> Table<F> {
 
     unsafe extern "C" fn write_inode(
         raw: *mut bindings::inode,
-        _: *mut bindings::writeback_control,
+        control: *mut bindings::writeback_control,
     ) -> c_int {
+        // SAFETY: It is lent for the call.
+        let control = unsafe { &*control };
+        let waits = control.sync_mode == bindings::writeback_sync_modes_WB_SYNC_ALL
+            && control.for_sync() == 0;
         // SAFETY: It is one of `F`'s, and eviction waits for writeback.
         match unsafe { Object::<F>::from_raw(raw) }.as_inode() {
-            Some(inode) => to_status(F::write_inode(inode)),
+            Some(inode) => to_status(F::write_inode(inode, waits)),
             None => 0,
         }
     }
@@ -139,8 +144,6 @@ impl<F: SuperOperations> Table<F> {
                 Object::<F>::from_raw(raw),
                 SuperBlock::from_raw((*raw).i_sb),
             );
-            bindings::dax_break_layout_final(raw);
-            bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
             let named = object.as_inode().filter(|inode| inode.link_count() > 0);
             let has_name = named.map(F::evict_inode).is_some();
             match object.take_data() {
@@ -158,7 +161,10 @@ impl<F: SuperOperations> Table<F> {
         unsafe { bindings::shim_sb_wait_for_inodes(sb) };
     }
 
-    unsafe extern "C" fn sync_fs(sb: *mut bindings::super_block, _wait: c_int) -> c_int {
+    unsafe extern "C" fn sync_fs(sb: *mut bindings::super_block, wait: c_int) -> c_int {
+        if wait == 0 {
+            return 0;
+        }
         // SAFETY: It is mounted.
         to_status(F::sync_fs(unsafe { SuperBlock::from_raw(sb) }))
     }

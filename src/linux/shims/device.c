@@ -59,6 +59,11 @@ unsigned int shim_bdev_max_discard_sectors(struct block_device *bdev)
 	return bdev_max_discard_sectors(bdev);
 }
 
+bool shim_bdev_stable_writes(struct block_device *bdev)
+{
+	return bdev_stable_writes(bdev);
+}
+
 bool shim_bdev_is_zoned(struct block_device *bdev)
 {
 	return bdev_is_zoned(bdev);

@@ -8,11 +8,6 @@
 #include <linux/posix_acl.h>
 #include <linux/security.h>
 
-void shim_inode_fake_hash(struct inode *inode)
-{
-	inode_fake_hash(inode);
-}
-
 bool shim_inode_is_new(struct inode *inode)
 {
 	return inode_state_read_once(inode) & I_NEW;
@@ -140,13 +135,6 @@ struct path shim_file_get_path(struct file *file)
 struct file_ra_state *shim_file_ra(struct file *file)
 {
 	return &file->f_ra;
-}
-
-void shim_file_set_random(struct file *file, bool random)
-{
-	spin_lock(&file->f_lock);
-	file->f_mode = random ? file->f_mode | FMODE_RANDOM : file->f_mode & ~FMODE_RANDOM;
-	spin_unlock(&file->f_lock);
 }
 
 const struct qstr *shim_dentry_name(struct dentry *dentry, unsigned int *len)

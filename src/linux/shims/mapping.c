@@ -5,6 +5,8 @@
 #include <linux/dax.h>
 #include <linux/mm.h>
 #include <linux/pagemap.h>
+#include <linux/random.h>
+#include <linux/writeback.h>
 
 void *shim_folio_address(struct folio *folio)
 {
@@ -61,26 +63,53 @@ struct folio *shim_folio_alloc(void)
 	return folio_alloc(GFP_USER | __GFP_ACCOUNT, 0);
 }
 
-struct folio *shim_filemap_get_folio(struct address_space *mapping, pgoff_t index)
+bool shim_folio_test_locked(struct folio *folio)
 {
-	return __filemap_get_folio(mapping, index, FGP_ACCESSED, 0);
+	return folio_test_locked(folio);
 }
 
-/* read_cache_folio() cannot be killed while it waits for a read that another has started. */
-struct folio *shim_read_folio_killable(struct address_space *mapping, pgoff_t index)
+bool shim_folio_must_stay_stable(struct folio *folio, struct address_space *mapping)
+{
+	return folio_test_writeback(folio) && mapping_stable_writes(mapping);
+}
+
+/* In the order in which a folio passes from one state to the next. */
+bool shim_folio_is_unclean(struct folio *folio)
+{
+	bool is_unclean;
+
+	if (folio_maybe_dma_pinned(folio))
+		return true;
+	/* Writeback holds the lock from cleaning the folio until it has marked it. */
+	folio_lock(folio);
+	is_unclean = folio_test_dirty(folio) || folio_test_writeback(folio);
+	folio_unlock(folio);
+	return is_unclean;
+}
+
+int shim_folio_wait_locked(struct folio *folio, bool killable)
+{
+	if (killable)
+		return folio_wait_locked_killable(folio);
+	folio_wait_locked(folio);
+	return 0;
+}
+
+struct folio *shim_page_folio(struct page *page)
+{
+	return page_folio(page);
+}
+
+void shim_folio_get(struct folio *folio)
+{
+	folio_get(folio);
+}
+
+struct folio *shim_filemap_get_folio(struct address_space *mapping, pgoff_t index)
 {
 	struct folio *folio = filemap_get_folio(mapping, index);
 
-	if (!IS_ERR(folio)) {
-		int error = folio_wait_locked_killable(folio);
-
-		if (!error && folio_test_uptodate(folio))
-			return folio;
-		folio_put(folio);
-		if (error)
-			return ERR_PTR(error);
-	}
-	return read_cache_folio(mapping, index, NULL, NULL);
+	return IS_ERR(folio) ? NULL : folio;
 }
 
 struct folio *shim_filemap_grab_folio(struct address_space *mapping, pgoff_t index, size_t len)
@@ -113,16 +142,6 @@ void shim_page_cache_readahead(struct address_space *mapping, struct file_ra_sta
 		page_cache_sync_ra(&control, count);
 }
 
-void shim_page_cache_prefetch(struct address_space *mapping, pgoff_t index, unsigned long count)
-{
-	struct file_ra_state state = {};
-	DEFINE_READAHEAD(control, NULL, &state, mapping, index);
-
-	filemap_invalidate_lock_shared(mapping);
-	page_cache_ra_unbounded(&control, count, 0);
-	filemap_invalidate_unlock_shared(mapping);
-}
-
 struct folio *shim_readahead_folio(struct readahead_control *control)
 {
 	return readahead_folio(control);
@@ -132,6 +151,19 @@ void shim_mapping_init_cache(struct address_space *mapping)
 {
 	mapping_set_gfp_mask(mapping, mapping_gfp_mask(mapping) & ~__GFP_FS);
 	mapping_set_large_folios(mapping);
+}
+
+/* Orders the caller's stores before the look. */
+bool shim_mapping_has_no_folio(struct address_space *mapping)
+{
+	smp_mb();
+	return !READ_ONCE(mapping->nrpages);
+}
+
+void shim_mapping_set_stable_writes(struct address_space *mapping)
+{
+	if (!mapping_stable_writes(mapping))
+		mapping_set_stable_writes(mapping);
 }
 
 void shim_mapping_set_release_always(struct address_space *mapping)
@@ -154,9 +186,90 @@ void shim_vma_desc_want_huge(struct vm_area_desc *desc)
 	vma_desc_set_flags(desc, VMA_HUGEPAGE_BIT);
 }
 
-bool shim_vma_is_shared(struct vm_area_struct *vma)
+/* VMA_SHARED_BIT is clear if the file is not open for writing. */
+bool shim_vma_desc_is_shared(struct vm_area_desc *desc)
 {
-	return vma->vm_flags & VM_SHARED;
+	return vma_flags_test(&desc->vma_flags, VMA_MAYSHARE_BIT);
+}
+
+/* The new area counts already. */
+bool shim_vma_desc_meets_writers(struct vm_area_desc *desc)
+{
+	int own = is_shared_maywrite(&desc->vma_flags);
+
+	return atomic_read(&desc->file->f_mapping->i_mmap_writable) > own;
+}
+
+bool shim_vma_desc_is_sync(struct vm_area_desc *desc)
+{
+	return vma_flags_test(&desc->vma_flags, VMA_SYNC_BIT);
+}
+
+bool shim_vma_is_sync(struct vm_area_struct *vma)
+{
+	return vma->vm_flags & VM_SYNC;
+}
+
+bool shim_fault_may_unlock(struct vm_fault *fault)
+{
+	return fault_flag_allow_retry_first(fault->flags) &&
+	       !(fault->flags & (FAULT_FLAG_RETRY_NOWAIT | FAULT_FLAG_MKWRITE));
+}
+
+/* Returns a reference to the area's file, since the area may now go. */
+struct file *shim_fault_unlock(struct vm_fault *fault)
+{
+	struct file *file = get_file(fault->vma->vm_file);
+
+	release_fault_lock(fault);
+	return file;
+}
+
+void shim_inode_init_twin(struct inode *twin, struct inode *inode)
+{
+	static struct lock_class_key key;
+
+	/* It is taken under the inode's. */
+	lockdep_set_class_and_name(&twin->i_data.invalidate_lock, &key, "twin.invalidate_lock");
+	/*
+	 * A futex is known by this number, and must be the same through either mapping. The kernel's
+	 * own numbers count up from 1.
+	 */
+	atomic64_cmpxchg(&inode->i_sequence, 0, get_random_u64() | BIT_ULL(63));
+	atomic64_set(&twin->i_sequence, atomic64_read(&inode->i_sequence));
+	inode_fake_hash(twin);
+}
+
+/*
+ * A file like @file but for its mapping and its operations, which keeps @file in its private_data.
+ * Opening it with O_PATH breaks no lease, and tells no watcher or security module a second time.
+ */
+struct file *shim_file_open_twin(struct file *file, struct inode *twin,
+				 const struct file_operations *operations)
+{
+	struct file *new = dentry_open(&file->f_path, O_PATH, file->f_cred);
+
+	if (IS_ERR(new))
+		return new;
+	new->f_mode = (new->f_mode & ~FMODE_PATH) | (file->f_mode & (FMODE_READ | FMODE_WRITE));
+	if (!(new->f_mode & FMODE_WRITE))
+		i_readcount_inc(file_inode(new));
+	new->f_flags = file->f_flags & ~FASYNC;
+	new->f_op = operations;
+	new->f_mapping = twin->i_mapping;
+	new->private_data = get_file(file);
+	return new;
+}
+
+void shim_wbc_init_bio(struct writeback_control *control, struct bio *bio)
+{
+	bio->bi_opf = REQ_OP_WRITE | wbc_to_write_flags(control);
+	wbc_init_bio(control, bio);
+}
+
+void shim_wbc_account(struct writeback_control *control, struct folio *folio, size_t len)
+{
+	wbc_account_cgroup_owner(control, folio, len);
 }
 
 bool shim_vma_fits_pmd(struct vm_area_struct *vma, unsigned long address)

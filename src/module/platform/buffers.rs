@@ -5,11 +5,18 @@
 use super::{File, FileCache, Kernel, KernelPm};
 use crate::errno::for_engine;
 use core::ops::Range;
-use linux::iov::{self, IovIter};
-use tpfs_engine::{
-    seam::{Backing, Sink, Source},
-    Result,
+use linux::{
+    fs::FolioRef,
+    iov::{self, IovIter},
 };
+use tpfs_engine::{
+    format::BLOCK_SIZE,
+    seam::{Backing, Sink, Source},
+    Error, Result,
+};
+
+/// The longest readahead for `read`. A mapping has its disks' own.
+pub(crate) const READAHEAD_BLOCKS: u32 = 512;
 
 /// The bytes of a write.
 pub(crate) struct WriteBuffer<'a>(pub(crate) &'a IovIter<iov::Source>);
@@ -31,6 +38,11 @@ pub(crate) struct ReadBuffer<'a> {
     pub(crate) iter: &'a IovIter<iov::Dest>,
     pub(crate) file: &'a File,
     pub(crate) may_wait: bool,
+    /// Whether to wait for a disk there and then. Otherwise a miss gives [`Error::WouldBlock`], so
+    /// that the reader can wait with no lock held.
+    pub(crate) waits_locked: bool,
+    /// The first block that was missed, or that calls for more readahead.
+    pub(crate) wanted: Option<u64>,
 }
 
 impl Sink<Kernel> for ReadBuffer<'_> {
@@ -50,12 +62,39 @@ impl Sink<Kernel> for ReadBuffer<'_> {
     fn copy_from_cache(
         &mut self,
         cache: &FileCache,
-        backing: &impl Backing,
-        bytes: Range<u64>,
+        _: &impl Backing,
+        mut bytes: Range<u64>,
     ) -> Result {
-        cache.visit(backing.size(), bytes, Some(self.file), |folio, bytes| {
-            folio.copy_to(bytes, self.iter).map_err(for_engine)
-        })
+        let pages = cache.pages().ok_or(Error::Invalid)?;
+        while !bytes.is_empty() {
+            let block = bytes.start / BLOCK_SIZE;
+            let folio = match pages.get(block).filter(FolioRef::is_valid) {
+                Some(folio) => folio,
+                None if self.waits_locked => {
+                    let blocks = block..bytes.end.div_ceil(BLOCK_SIZE);
+                    pages.read(&blocks, None).map_err(for_engine)?
+                }
+                None => {
+                    self.wanted.get_or_insert(block);
+                    return Err(Error::WouldBlock);
+                }
+            };
+            if folio.is_marked() {
+                self.wanted.get_or_insert(block);
+            }
+            let held = folio.blocks();
+            let end = bytes.end.min(held.end * BLOCK_SIZE);
+            // To go on through a folio is not to use it again.
+            let goes_on = self.file.note_read(end) == bytes.start;
+            if !goes_on || bytes.start == held.start * BLOCK_SIZE {
+                folio.mark_accessed();
+            }
+            folio
+                .copy_to(bytes.start..end, self.iter)
+                .map_err(for_engine)?;
+            bytes.start = end;
+        }
+        Ok(())
     }
 
     fn copy_from(&mut self, bytes: &[u8]) -> Result {

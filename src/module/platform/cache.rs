@@ -1,47 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A file's page cache and its mappings.
+//! A file's page cache, as the engine uses it.
 
-use super::{File, Inode, Tpfs};
+use super::{DirectMaps, File, Inode, Kernel, KernelPm, Tpfs};
 use crate::errno::for_engine;
-use core::{
-    ops::{Deref, DerefMut, Range},
-    sync::atomic::{
-        AtomicBool, AtomicU32, AtomicU64,
-        Ordering::{Acquire, Relaxed, Release},
-    },
-    time::Duration,
-};
+use core::ops::Range;
 use kernel::error::code::EIO;
-use linux::{
-    fs::{Backlink, FolioRef, LockedFolio, PageCache},
-    sync::{wait_while_for, Sleep},
-    system,
-};
+use linux::fs::{Backlink, LockedFolio, PageCache};
 use tpfs_engine::{
-    format::{BLOCK_SIZE, HUGE_BLOCKS},
-    seam::{Backing, Cache, CacheSpan, Pins},
+    format::{BLOCK_SIZE, MAX_FILE_BLOCKS},
+    seam::{Backing, Cache, CacheSpan, Pins, Sink},
     Error, Result,
 };
-
-/// How often a pinned page is looked at again while its range stays locked, and how many times.
-/// That is time enough for direct I/O, which would pin the page anew if it could fault.
-const PIN_POLL: Duration = Duration::from_millis(1);
-const PIN_POLLS: u32 = 20;
-
-/// The most private copies of blocks that a file's mappings keep: 64 MiB. They cannot be reclaimed.
-const MAX_COPIES: u64 = 16 << 10;
 
 #[derive(Default)]
 pub(crate) struct FileCache {
     /// The file. An inode that recovery replays has none, nor has one that is being deleted.
     pub(super) owner: Backlink<Tpfs>,
-    /// Whether a huge page was ever mapped. Its entry can only be removed whole.
-    had_huge_page: AtomicBool,
-    /// How many private copies have ever been mapped in place of PM, and how many of those are
-    /// known to have been unmapped.
-    copies_made: AtomicU64,
-    copies_dropped: AtomicU64,
+    pub(crate) direct_maps: DirectMaps,
 }
 
 /// Makes a regular file's `i_size` the engine's.
@@ -50,104 +26,101 @@ pub(crate) fn mirror_size(file: &Inode) {
     file.update_size(|_| file.data().size());
 }
 
+fn overlap(left: Range<u64>, right: &Range<u64>) -> Range<u64> {
+    left.start.max(right.start)..left.end.min(right.end)
+}
+
 impl FileCache {
-    /// The cache, if anything was ever in it.
     #[inline]
-    fn pages(&self) -> Option<&PageCache<Tpfs>> {
+    pub(super) fn pages(&self) -> Option<&PageCache<Tpfs>> {
         self.owner.get()?.page_cache()
     }
 
-    /// The cache, ready to hold the file up to byte `end`.
-    #[inline]
-    pub(crate) fn pages_up_to(&self, end: u64) -> Result<&PageCache<Tpfs>> {
+    /// The cache, ready to hold all of the file. A write to PM shows its size only at its end.
+    fn pages_to_fill(&self) -> Result<(&Inode, &PageCache<Tpfs>)> {
         let owner = self.owner.get().ok_or(Error::Invalid)?;
-        let pages = owner.make_page_cache().map_err(for_engine)?;
-        pages.extend_to(end);
-        Ok(pages)
+        mirror_size(owner);
+        Ok((owner, owner.page_cache().ok_or(Error::Invalid)?))
     }
 
-    /// Hands `take` each folio that holds some of `bytes`, and which those are. The caller holds
-    /// them, in a file of `size` bytes.
+    /// Fills the folios of `blocks`, reading ahead as suits `file`.
+    pub(crate) fn fetch_for(&self, file: Option<&File>, mut blocks: Range<u64>) -> Result {
+        let (_, pages) = self.pages_to_fill()?;
+        while !blocks.is_empty() {
+            blocks.start = pages.read(&blocks, file).map_err(for_engine)?.blocks().end;
+        }
+        Ok(())
+    }
+}
+
+impl Cache<Kernel> for FileCache {
+    type Span<'a> = Span<'a>;
+
     #[inline]
-    pub(super) fn visit(
-        &self,
-        size: u64,
-        mut bytes: Range<u64>,
-        file: Option<&File>,
-        mut take: impl FnMut(&FolioRef<'_>, Range<u64>) -> Result,
-    ) -> Result {
-        let pages = self.pages_up_to(size)?;
-        while !bytes.is_empty() {
-            let blocks = bytes.start / BLOCK_SIZE..bytes.end.div_ceil(BLOCK_SIZE);
-            let folio = pages.read(blocks, file).map_err(for_engine)?;
-            let end = bytes.end.min(folio.blocks().end * BLOCK_SIZE);
-            take(&folio, bytes.start..end)?;
-            bytes.start = end;
+    fn is_empty(&self) -> bool {
+        self.pages().is_none_or(PageCache::is_empty)
+    }
+
+    fn holds(&self, mut blocks: Range<u64>) -> bool {
+        while !blocks.is_empty() {
+            match self.pages().and_then(|pages| pages.get(blocks.start)) {
+                Some(folio) if folio.is_valid() => blocks.start = folio.blocks().end,
+                _ => return false,
+            }
+        }
+        true
+    }
+
+    #[inline]
+    fn is_busy(&self, blocks: Range<u64>) -> bool {
+        self.pages().is_some_and(|pages| pages.is_busy(blocks))
+    }
+
+    fn wait_while_busy(&self, blocks: Range<u64>) {
+        if let Some(pages) = self.pages() {
+            pages.wait_while_busy(blocks);
+        }
+    }
+
+    fn fetch(&self, _: &impl Backing, blocks: Range<u64>) -> Result {
+        self.fetch_for(None, blocks)
+    }
+
+    fn read(&self, backing: &impl Backing, offset: u64, buffer: &mut [u8]) -> Result {
+        let (_, pages) = self.pages_to_fill()?;
+        let (mut done, end) = (0, offset + buffer.len() as u64);
+        while done < buffer.len() {
+            let next = offset + done as u64;
+            let blocks = next / BLOCK_SIZE..end.div_ceil(BLOCK_SIZE);
+            if !backing.may_wait() && !self.holds(blocks.start..blocks.start + 1) {
+                return Err(Error::WouldBlock);
+            }
+            let folio = pages.read(&blocks, None).map_err(for_engine)?;
+            done += folio.read(next..end, &mut buffer[done..]);
         }
         Ok(())
     }
 
-    pub(crate) fn note_huge_page(&self) {
-        self.had_huge_page.store(true, Relaxed);
-    }
-
-    /// Has `map` map a private copy of a block that the caller holds exclusively.
-    pub(crate) fn add_copy<T>(&self, map: impl FnOnce() -> T) -> T {
-        if self.copies_made.load(Acquire) >= self.copies_dropped.load(Acquire) + MAX_COPIES {
-            self.drop_copies();
-        }
-        let outcome = map();
-        // Only now, so that nobody takes it for dropped who unmapped before it was there.
-        self.copies_made.fetch_add(1, Release);
-        outcome
-    }
-
-    /// Unmaps the private copies, which would not show a change made in place.
-    #[inline]
-    pub(crate) fn drop_copies(&self) {
-        let made = self.copies_made.load(Acquire);
-        if made > self.copies_dropped.load(Acquire) {
-            if let Some(owner) = self.owner.get() {
-                owner.unmap_from(0, false);
-            }
-            self.copies_dropped.fetch_max(made, Release);
-        }
-    }
-}
-
-impl Cache for FileCache {
-    type Span<'a> = Span<'a>;
-
-    fn read(
-        &self,
-        backing: &impl Backing,
-        bytes: Range<u64>,
-        mut take: impl FnMut(&[u8]) -> Result,
-    ) -> Result {
-        self.visit(backing.size(), bytes, None, |folio, bytes| {
-            folio.with_bytes(bytes, &mut take)
-        })
-    }
-
     fn lock(&self, _: &impl Backing, blocks: Range<u64>) -> Result<Span<'_>> {
-        let pages = self.pages_up_to(blocks.end * BLOCK_SIZE)?;
+        let (owner, pages) = self.pages_to_fill()?;
         loop {
-            let span = Span::new(pages.grab(&blocks).map_err(for_engine)?, &blocks);
+            let span = Span::new(owner, pages.grab(&blocks).map_err(for_engine)?, &blocks);
             if span.folio.is_valid() || span.blocks == span.folio.blocks() {
                 return Ok(span);
             }
-            // A folio is valid as a whole or not at all, so the rest of it must be read.
-            drop(span);
-            pages.read_one(blocks.start).map_err(for_engine)?;
+            // A folio is valid as a whole or not at all, and reading this one has failed.
+            span.folio.remove_if_invalid();
         }
     }
 
     fn find(&self, blocks: Range<u64>) -> Option<Span<'_>> {
-        let folio = self
-            .pages()?
-            .folios(blocks.clone())
-            .find(LockedFolio::is_valid)?;
-        Some(Span::new(folio, &blocks))
+        let (owner, pages) = (self.owner.get()?, self.pages()?);
+        let mut locked = pages.folios(blocks.clone()).filter_map(|it| pages.lock(it));
+        Some(Span::new(
+            owner,
+            locked.find(LockedFolio::is_valid)?,
+            &blocks,
+        ))
     }
 
     fn write_back(&self, _: &impl Backing, blocks: Range<u64>) -> Result {
@@ -161,13 +134,27 @@ impl Cache for FileCache {
         Ok(())
     }
 
-    fn discard(&self, blocks: Range<u64>) {
-        let Some(pages) = self.pages() else { return };
-        for folio in pages.folios(blocks.clone()) {
-            if blocks.start <= folio.blocks().start && folio.blocks().end <= blocks.end {
-                folio.remove();
-            }
-            system::relax();
+    fn wait_for_writeback(&self, blocks: Range<u64>) {
+        if let Some(pages) = self.pages() {
+            pages.wait_for_writeback(&blocks);
+        }
+    }
+
+    fn first_unclean(&self, blocks: Range<u64>) -> Option<Range<u64>> {
+        let mut folios = self.pages()?.folios(blocks.clone());
+        let folio = folios.find(|folio| folio.is_valid() && folio.is_unclean())?;
+        // A device that ends its write dirties only the folio, and the blocks need another sync.
+        self.owner.get()?.mark_dirty();
+        Some(overlap(folio.blocks(), &blocks))
+    }
+
+    fn evict(&self, blocks: Range<u64>) -> bool {
+        self.pages().is_none_or(|pages| pages.evict(&blocks))
+    }
+
+    fn cut(&self, bytes: Range<u64>) {
+        if let Ok((_, pages)) = self.pages_to_fill() {
+            pages.cut(&bytes);
         }
     }
 
@@ -178,87 +165,90 @@ impl Cache for FileCache {
     }
 
     fn abandon(&self) {
-        if let Some(pages) = self.pages() {
-            pages.reset();
-        }
-        self.drop_copies();
+        self.cut(0..u64::MAX);
+        self.forgive();
         if let Some(owner) = self.owner.get() {
-            mirror_size(owner);
+            self.direct_maps.drop_copies(owner, 0..MAX_FILE_BLOCKS);
             owner.set_error(EIO);
         }
     }
 
     #[inline]
     fn is_mapped(&self) -> bool {
-        self.owner.get().is_some_and(Inode::is_mapped)
+        let twin = self.owner.get().and_then(Inode::twin);
+        twin.is_some_and(|twin| twin.is_mapped())
     }
 
-    fn unmap(&self, mut blocks: Range<u64>, pins: Pins) -> Result {
-        let Some(owner) = self.owner.get().filter(|_| !blocks.is_empty()) else {
-            return Ok(());
-        };
-        if self.had_huge_page.load(Relaxed) {
-            blocks =
-                blocks.start - blocks.start % HUGE_BLOCKS..blocks.end.next_multiple_of(HUGE_BLOCKS);
+    fn unmap(&self, blocks: Range<u64>, pins: Pins) -> Result {
+        match self.owner.get().and_then(Inode::twin) {
+            Some(twin) if !blocks.is_empty() => self.direct_maps.unmap(twin, blocks, pins),
+            _ => Ok(()),
         }
-        for _ in 0..PIN_POLLS {
-            if owner.try_unmap(&blocks).map_err(for_engine)? {
-                return Ok(());
-            }
-            match pins {
-                Pins::Refuse => return Err(Error::Busy),
-                Pins::Wait if system::is_killed() => return Err(Error::Interrupted),
-                Pins::Wait => wait_while_for(&AtomicU32::new(0), 0, PIN_POLL, Sleep::Killable),
-            }
-        }
-        Err(Error::Pinned)
     }
 }
 
 /// Some blocks of a locked folio.
 pub(crate) struct Span<'a> {
+    owner: &'a Inode,
     folio: LockedFolio<'a>,
     blocks: Range<u64>,
+    position: u64,
 }
 
 impl<'a> Span<'a> {
-    fn new(folio: LockedFolio<'a>, within: &Range<u64>) -> Self {
-        let held = folio.blocks();
+    fn new(owner: &'a Inode, folio: LockedFolio<'a>, within: &Range<u64>) -> Self {
         Self {
+            owner,
+            blocks: overlap(folio.blocks(), within),
             folio,
-            blocks: held.start.max(within.start)..held.end.min(within.end),
+            position: 0,
         }
     }
 
-    fn bytes(&self) -> Range<u64> {
-        self.blocks.start * BLOCK_SIZE..self.blocks.end * BLOCK_SIZE
+    fn advance(&mut self, len: usize) -> u64 {
+        let position = self.position;
+        self.position += len as u64;
+        position
     }
 }
 
-impl Deref for Span<'_> {
-    type Target = [u8];
+impl Sink<Kernel> for Span<'_> {
+    fn copy_from_pm(&mut self, pm: &KernelPm, offset: u64, len: usize) -> Result {
+        let to = self.advance(len);
+        let copied = self.folio.write_from_pm(to, &pm.0, offset, len);
+        copied.map_err(for_engine)
+    }
 
-    fn deref(&self) -> &[u8] {
-        self.folio.bytes(self.bytes())
+    fn copy_from(&mut self, bytes: &[u8]) -> Result {
+        let to = self.advance(bytes.len());
+        self.folio.write(to, bytes);
+        Ok(())
+    }
+
+    fn zero(&mut self, len: usize) -> Result {
+        let to = self.advance(len);
+        self.folio.zero(to, len);
+        Ok(())
     }
 }
 
-impl DerefMut for Span<'_> {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        self.folio.bytes_mut(self.bytes())
-    }
-}
-
-impl CacheSpan for Span<'_> {
+impl CacheSpan<Kernel> for Span<'_> {
     fn blocks(&self) -> Range<u64> {
         self.blocks.clone()
     }
 
-    fn is_fresh(&self) -> bool {
-        !self.folio.is_valid()
+    fn fresh_bytes(&mut self) -> Option<&mut [u8]> {
+        let bytes = self.blocks.start * BLOCK_SIZE..self.blocks.end * BLOCK_SIZE;
+        self.folio.fresh_bytes(bytes)
+    }
+
+    fn seek(&mut self, offset: u64) {
+        self.position = offset;
     }
 
     fn commit(mut self, dirty: bool) {
+        // Reclaim may drop what lies beyond `i_size`.
+        mirror_size(self.owner);
         self.folio.mark_valid(dirty);
     }
 }

@@ -4,6 +4,7 @@
 
 use super::{Kernel, KernelPm};
 use crate::errno::{self, for_engine, EIO};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::{
     new_mutex,
     prelude::{InPlaceInit as _, KBox, Pin, GFP_KERNEL},
@@ -32,6 +33,7 @@ enum Slot {
 pub(crate) struct DiskTable {
     slots: Pin<KBox<[Mutex<Slot>; MAX_DEVICES]>>,
     pool: Pin<KBox<IoPool>>,
+    readahead_blocks: AtomicU32,
 }
 
 impl DiskTable {
@@ -40,6 +42,7 @@ impl DiskTable {
         Ok(Self {
             slots: KBox::pin_init(slots, GFP_KERNEL)?,
             pool: KBox::pin_init(IoPool::new(), GFP_KERNEL)?,
+            readahead_blocks: AtomicU32::new(0),
         })
     }
 
@@ -66,7 +69,14 @@ impl DiskTable {
         }
     }
 
+    /// The longest readahead that any of the disks had when it was attached.
+    pub(crate) fn readahead_blocks(&self) -> u32 {
+        self.readahead_blocks.load(Relaxed)
+    }
+
     pub(crate) fn attach(&self, device: Device, disk: Arc<OpenDevice>) {
+        self.readahead_blocks
+            .fetch_max(disk.readahead_blocks(), Relaxed);
         self.replace(device, Slot::Present(disk));
     }
 

@@ -4,6 +4,7 @@
 
 mod buffers;
 mod cache;
+mod direct_maps;
 mod disks;
 mod host;
 mod mount;
@@ -13,8 +14,9 @@ mod pm;
 mod runtime;
 mod trace;
 
-pub(crate) use buffers::{ReadBuffer, WriteBuffer};
+pub(crate) use buffers::{ReadBuffer, WriteBuffer, READAHEAD_BLOCKS};
 pub(crate) use cache::{mirror_size, FileCache};
+use direct_maps::DirectMaps;
 pub(crate) use disks::DiskTable;
 pub(crate) use host::KernelHost;
 pub(crate) use mount::{Flags, Mount};

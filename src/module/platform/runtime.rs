@@ -74,10 +74,12 @@ impl Runtime for Kernel {
 #[inline]
 fn lockdep_map(class: RangeClass) -> &'static LockdepMap {
     static RESERVE: LockdepMap = LockdepMap::new(c"tpfs overwrite reserve");
+    static SETTLE_BATCH: LockdepMap = LockdepMap::new(c"tpfs settle batch");
     static END_OF_FILE: LockdepMap = LockdepMap::new(c"tpfs end of file");
     static BLOCKS: LockdepMap = LockdepMap::new(c"tpfs blocks");
     match class {
         RangeClass::Reserve => &RESERVE,
+        RangeClass::SettleBatch => &SETTLE_BATCH,
         RangeClass::EndOfFile => &END_OF_FILE,
         RangeClass::Blocks => &BLOCKS,
     }

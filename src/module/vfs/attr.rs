@@ -2,7 +2,7 @@
 
 //! The operations that every type of inode has: attributes, times, flags and access control lists.
 
-use super::{despite_pins, engine, file, times, xattr};
+use super::{despite_pins, engine, file, mmap, times, xattr};
 use crate::{
     errno::{Errno, Result, EACCES, ENOMEM, EOPNOTSUPP, EUCLEAN},
     platform::{mirror_size, Inode, Tpfs},
@@ -32,6 +32,7 @@ impl InodeOperations for Tpfs {
         stat.set_flags(body.flags());
         if body.kind() == Kind::File {
             stat.set_size(body.size());
+            stat.set_dax();
             // Direct I/O works at any alignment. This is the least that programs expect to hear.
             stat.set_direct_io_alignment(512);
         }
@@ -75,7 +76,7 @@ impl InodeOperations for Tpfs {
         }
         if let Some(size) = wanted.size {
             mirror_size(inode);
-            inode.unmap_from(size.div_ceil(BLOCK_SIZE), true);
+            mmap::unmap_from(inode, size.div_ceil(BLOCK_SIZE));
         }
         Ok(())
     }

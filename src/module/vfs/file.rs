@@ -2,10 +2,10 @@
 
 //! Open files: everything but reading, writing and mapping.
 
-use super::{despite_pins, engine, flush_pm_deeply, io, ioctl, times};
+use super::{despite_pins, engine, flush_pm_deeply, io, ioctl, mmap, times};
 use crate::{
-    errno::{Result, EFBIG, EINVAL, ENXIO, EOPNOTSUPP},
-    platform::{mirror_size, Body, File, Inode, Tpfs, Volume},
+    errno::{Result, EFBIG, ENXIO, EOPNOTSUPP},
+    platform::{mirror_size, Body, File, Inode, Tpfs, Volume, READAHEAD_BLOCKS},
 };
 use core::ops::Range;
 use kernel::macros::vtable;
@@ -15,7 +15,7 @@ use linux::{
     system, uapi,
 };
 use tpfs_engine::{
-    format::{Kind, BLOCK_SIZE, HUGE_BLOCKS, MAX_FILE_SIZE},
+    format::{Kind, BLOCK_SIZE, MAX_FILE_SIZE},
     Seek,
 };
 
@@ -59,10 +59,8 @@ impl FileOperations for Tpfs {
             volume.sync(body)?;
             return flush_pm_deeply(inode.sb());
         }
-        if inode.is_mapped() {
-            let len = (last.saturating_sub(first) as u64).saturating_add(1);
-            inode.flush_stores(&blocks_of(first as u64, len))?;
-        }
+        let len = (last.saturating_sub(first) as u64).saturating_add(1);
+        mmap::flush_stores(inode, blocks_of(first as u64, len))?;
         let synced = volume.fsync(body);
         // Taken in any case, so that one loss is reported once.
         file.take_error()?;
@@ -123,47 +121,23 @@ fn fallocate(file: &File, mode: u32, bytes: Range<u64>) -> Result {
         done?;
         times::modified(inode, time);
         if matches!(operation, FALLOC_FL_COLLAPSE_RANGE | FALLOC_FL_INSERT_RANGE) {
-            inode.unmap_from(first_block, true);
+            mmap::unmap_from(inode, first_block);
         }
         Ok(())
     })
 }
 
-/// The VFS ignores advice for a DAX inode, but it applies to the page cache.
 fn fadvise(file: &File, offset: i64, len: i64, advice: u32) -> Result {
     let (volume, body) = engine(file.inode())?;
-    let len = u64::try_from(len).map_err(|_| EINVAL)?;
-    let blocks = blocks_of(offset.max(0) as u64, if len == 0 { u64::MAX } else { len });
-    match advice {
-        uapi::POSIX_FADV_NORMAL | uapi::POSIX_FADV_SEQUENTIAL => file.set_random(false),
-        uapi::POSIX_FADV_RANDOM => file.set_random(true),
-        uapi::POSIX_FADV_NOREUSE => {}
-        uapi::POSIX_FADV_DONTNEED => {
-            if let Some(pages) = file.inode().page_cache() {
-                pages.start_writing(&blocks);
-                pages.drop_clean(&blocks);
-            }
+    if advice == uapi::POSIX_FADV_WILLNEED && offset >= 0 && len >= 0 {
+        let wanted = blocks_of(offset as u64, if len == 0 { u64::MAX } else { len as u64 });
+        // What lies in PM is read from there, and needs no second copy.
+        if !volume.has_disk_data(body, wanted) {
+            return Ok(());
         }
-        uapi::POSIX_FADV_WILLNEED => {
-            // As elsewhere, only the start of a long range is fetched.
-            let (mut next, end) = (blocks.start, blocks.end.min(blocks.start + 8 * HUGE_BLOCKS));
-            while next < end {
-                let (len, on_disk) = volume.disk_run(body, next)?;
-                let run = next..end.min(next + len);
-                next = run.end;
-                if on_disk.is_some() {
-                    let pages = body.cache().pages_up_to(body.size())?;
-                    volume.with_range_held(
-                        body,
-                        run.start * BLOCK_SIZE..next * BLOCK_SIZE,
-                        || pages.prefetch(run),
-                    )?;
-                }
-            }
-        }
-        _ => return Err(EINVAL),
+        file.set_readahead(READAHEAD_BLOCKS);
     }
-    Ok(())
+    Ok(file.advise(offset, len, advice)?)
 }
 
 /// Physical addresses carry the device's index above their low 52 bits.

@@ -25,7 +25,7 @@ pub(super) fn get_inode(sb: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
 pub(super) fn describe(body: &Body) -> Contents<Tpfs> {
     let (identity, attr) = (body.identity(), body.attr());
     let inode_type = match identity.kind {
-        Kind::File => InodeType::dax_file(),
+        Kind::File => InodeType::file(),
         Kind::Directory => InodeType::directory(),
         Kind::Symlink => InodeType::symlink(body.symlink_target().unwrap_or_default()),
         kind => InodeType::special((kind as u16) << 12, DeviceNumber::decode(identity.rdev)),

@@ -10,7 +10,9 @@
 use super::{despite_pins, engine, times};
 use crate::{
     errno::{Result, EAGAIN, EFAULT, EINTR, EIO},
-    platform::{mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer},
+    platform::{
+        mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer, READAHEAD_BLOCKS,
+    },
 };
 use core::ops::Range;
 use linux::{
@@ -23,6 +25,9 @@ type Request = linux::fs::Request<Tpfs>;
 
 /// A stream's cached data starts for the disk each time that this much has gathered.
 const WRITE_BEHIND_BYTES: u64 = 8 << 20;
+
+/// How often a step waits for the cache with no lock held, only to find that reclaim was quicker.
+const MAX_MISSES: u32 = 3;
 
 /// Repeats `step` until it returns 0. An error counts only if nothing was done.
 #[inline]
@@ -91,27 +96,45 @@ impl Reader<'_> {
         }
     }
 
+    #[inline]
     fn read(&self, iter: &IovIter<Dest>, direct: bool) -> Result<usize, Error> {
-        let Self {
-            volume,
-            body,
-            file,
-            request,
-        } = *self;
-        let len = iter.remaining();
-        let read = volume.read(
-            body,
-            request.position(),
-            len as u64,
-            direct,
-            &mut ReadBuffer {
+        let (position, len, mut misses) = (self.request.position(), iter.remaining(), 0);
+        loop {
+            let mut buffer = ReadBuffer {
                 iter,
-                file,
-                may_wait: request.may_wait(),
-            },
-        );
-        read.map(|count| count as usize)
-            .inspect_err(|_| iter.rewind_to(len))
+                file: self.file,
+                may_wait: self.request.may_wait(),
+                waits_locked: misses == MAX_MISSES,
+                wanted: None,
+            };
+            let read = self
+                .volume
+                .read(self.body, position, len as u64, direct, &mut buffer)
+                .inspect_err(|_| iter.rewind_to(len));
+            let Some(first) = buffer.wanted else {
+                return read.map(|count| count as usize);
+            };
+            let end = position.saturating_add(len.min(MAX_ATOMIC_WRITE as usize) as u64);
+            let waits = read == Err(Error::WouldBlock) && buffer.may_wait;
+            self.read_ahead(first..end.min(self.body.size()).div_ceil(BLOCK_SIZE), waits)?;
+            if !waits {
+                return read.map(|count| count as usize);
+            }
+            misses += 1;
+        }
+    }
+
+    /// Starts to cache `blocks` and what follows, and if it `waits`, waits for `blocks`.
+    #[inline(never)]
+    fn read_ahead(&self, blocks: Range<u64>, waits: bool) -> Result<(), Error> {
+        self.file.set_readahead(READAHEAD_BLOCKS);
+        if waits {
+            return self.body.cache().fetch_for(Some(self.file), blocks);
+        }
+        if let Some(pages) = self.file.inode().page_cache() {
+            pages.read_ahead(&blocks, Some(self.file));
+        }
+        Ok(())
     }
 
     #[cold]
@@ -206,7 +229,8 @@ impl Writer<'_> {
             if !written.is_empty() {
                 request.set_position(written.end);
                 times::modified(inode, time);
-                body.cache().drop_copies();
+                let blocks = written.start / BLOCK_SIZE..written.end.div_ceil(BLOCK_SIZE);
+                body.cache().direct_maps.drop_copies(inode, blocks);
                 if write.may_wait && body.has_unsynced_data() {
                     self.after_cached_write(&written)?;
                 }

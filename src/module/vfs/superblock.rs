@@ -2,7 +2,7 @@
 
 //! The superblock's operations.
 
-use super::{flush_pm_deeply, options};
+use super::{flush_pm_deeply, mmap, options};
 use crate::{
     errno::{Result, EIO},
     platform::{Body, Inode, SuperBlock, Tpfs},
@@ -13,7 +13,7 @@ use linux::{
     fs::{LockedSuperBlock, OptionList, StatFs, SuperOperations},
 };
 use tpfs_engine::{
-    format::{Device, Field, MAX_NAME_LEN},
+    format::{Device, Field, MAX_FILE_BLOCKS, MAX_NAME_LEN},
     seam::Host,
     Error,
 };
@@ -21,9 +21,13 @@ use tpfs_engine::{
 #[vtable]
 impl SuperOperations for Tpfs {
     /// Commits what the inode has in the page cache, and its times.
-    fn write_inode(inode: &Inode) -> Result {
-        let body = inode.data();
-        match inode.sb().data().volume.sync(body) {
+    fn write_inode(inode: &Inode, waits: bool) -> Result {
+        let (volume, body) = (&inode.sb().data().volume, inode.data());
+        let synced = match waits {
+            true => volume.sync(body),
+            false => volume.sync_soon(body),
+        };
+        match synced {
             Ok(()) | Err(Error::ReadOnly) => Ok(()),
             Err(error) => {
                 if body.needs_sync() {
@@ -35,6 +39,8 @@ impl SuperOperations for Tpfs {
     }
 
     fn evict_inode(inode: &Inode) {
+        // A failure has nobody left to hear of it.
+        let _ = mmap::flush_stores(inode, 0..MAX_FILE_BLOCKS);
         inode.sb().data().volume.evict(inode.data());
     }
 
@@ -48,7 +54,10 @@ impl SuperOperations for Tpfs {
     }
 
     fn sync_fs(sb: &SuperBlock) -> Result {
-        sb.data().live()?;
+        match sb.data().live()?.sync_listed() {
+            Ok(()) | Err(Error::ReadOnly) => {}
+            Err(error) => return Err(error.into()),
+        }
         flush_pm_deeply(sb)
     }
 

@@ -7,12 +7,12 @@ use crate::{
     observe::contents,
     op::{How, Op},
     rig::Rig,
-    world::{Inode, Machine, Platform},
+    world::{fault_at, Inode, Machine, Platform},
 };
 use std::{ops::Range, sync::Arc};
 use tpfs_engine::{
     format::{Kind, Tier, BLOCK_BYTES, BLOCK_SIZE},
-    seam::{Fence, Pm, Source},
+    seam::{Cache, Fence, Pm, Source},
     AttrChange, Counter, Error, Fault, Mapping, Result, Write,
 };
 
@@ -99,7 +99,14 @@ impl Rig {
                     .splice(indices(bytes_of(block, 0)), zeros);
             }
             Op::Fsync(_) => self.fsync(id, inode)?,
-            Op::Load(_, offset) if offset < size => drop(self.fault(id, inode, offset, false)?),
+            Op::Load(_, offset) | Op::Peek(_, offset) if offset < size => {
+                let fault = Fault {
+                    wants_pm: matches!(op, Op::Load(..)),
+                    ..fault_at(offset / BLOCK_SIZE, false)
+                };
+                self.fault(id, inode, fault)?;
+            }
+            Op::CachedStore(_, offset) if offset < size => self.store_cached(id, inode, offset)?,
             Op::Store(_, offset) if offset < size => self.store(id, inode, offset)?,
             Op::Migrate(_, tier) if self.volume.has_tier(tier) => self.migrate(inode, tier)?,
             _ => {}
@@ -149,19 +156,13 @@ impl Rig {
         synced.map(|()| self.model.node(id).unsynced = None)
     }
 
-    /// Maps the block at `offset` unless it is, and returns its place in PM.
-    fn fault(&self, id: Id, inode: &Inode, offset: u64, write: bool) -> Result<Option<u64>> {
-        let block = offset / BLOCK_SIZE;
+    /// Maps a block unless it is, and returns its place in PM.
+    fn fault(&self, id: Id, inode: &Inode, fault: Fault) -> Result<Option<u64>> {
+        let block = fault.block;
         let mapped = inode.cache().mappings().get(&block).copied();
-        if let Some(place) = mapped.filter(|place| place.is_some() || !write) {
+        if let Some(place) = mapped.filter(|place| place.is_some() || !fault.write) {
             return Ok(place);
         }
-        let fault = Fault {
-            block,
-            huge: false,
-            write,
-            may_change: true,
-        };
         self.volume.fault(inode, fault, |mapping| {
             let place = match mapping {
                 Mapping::Pm(run) => Some(run.addr.block()),
@@ -187,14 +188,31 @@ impl Rig {
     }
 
     fn store(&mut self, id: Id, inode: &Inode, offset: u64) -> Result {
-        let place = self
-            .fault(id, inode, offset, true)?
-            .expect("a store gets PM");
+        let block = offset / BLOCK_SIZE;
+        let place = self.fault(id, inode, fault_at(block, true))?;
+        let place = place.expect("a store gets PM");
+        let file = self.volume.backing(inode)?;
+        inode.cache().write_back(&file, block..block + 1)?;
+        assert!(inode.cache().evict(block..block + 1));
         let byte = &mut Arc::make_mut(&mut self.model.node(id).data)[offset as usize];
         *byte = !*byte;
         self.machine
             .write(place * BLOCK_SIZE + offset % BLOCK_SIZE, &[*byte]);
         self.machine.fence(Fence::Body);
+        Ok(())
+    }
+
+    fn store_cached(&mut self, id: Id, inode: &Inode, offset: u64) -> Result {
+        let node = self.model.node(id);
+        let byte = !node.data[offset as usize];
+        inode.cache().store(&self.volume, inode, offset, &[byte])?;
+        node.will_store(offset / BLOCK_SIZE);
+        Arc::make_mut(&mut node.data)[offset as usize] = byte;
+        if offset / BLOCK_SIZE == node.size() / BLOCK_SIZE {
+            inode
+                .cache()
+                .store(&self.volume, inode, node.size(), b"!")?;
+        }
         Ok(())
     }
 

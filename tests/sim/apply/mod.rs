@@ -74,7 +74,9 @@ impl Rig {
             | Op::Insert(path, ..)
             | Op::Fsync(path)
             | Op::Load(path, ..)
+            | Op::Peek(path, ..)
             | Op::Store(path, ..)
+            | Op::CachedStore(path, ..)
             | Op::Migrate(path, ..) => self.use_file(path, op),
             Op::Reclaim => {
                 host.cached()

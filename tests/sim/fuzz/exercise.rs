@@ -3,11 +3,11 @@
 //! Uses a volume that may hold anything, as the VFS would. Any call may fail.
 
 use super::Reach;
-use crate::world::{Inode, Volume};
+use crate::world::{fault_at, Inode, Volume};
 use std::{collections::BTreeSet, sync::Arc};
 use tpfs_engine::{
     format::{Attr, Kind, BLOCK_SIZE, SECOND},
-    AttrChange, Fault, NewInode, Rename, Replace, Seek, Tunable, Write,
+    AttrChange, NewInode, Rename, Replace, Seek, Tunable, Write,
 };
 
 /// Movers that take more steps than this without resting are spinning.
@@ -116,13 +116,8 @@ fn change(volume: &Volume, inode: &Inode) {
         let bytes = [7; 3 * BLOCK_SIZE as usize];
         let _ = volume.write(inode, &mut Write::new(offset, len, 0), &mut &bytes[..]);
     }
-    let fault = Fault {
-        block: 1,
-        huge: false,
-        write: true,
-        may_change: true,
-    };
-    let _ = volume.fault(inode, fault, |_| ());
+    let _ = volume.fault(inode, fault_at(1, true), |_| ());
+    let _ = inode.cache().store(volume, inode, 0, &[7]);
     let _ = volume.preallocate(inode, 0..6 * BLOCK_SIZE, true, 0);
     let _ = volume.insert_range(inode, 0..BLOCK_SIZE, 0);
     let _ = volume.punch_hole(inode, 100..2 * BLOCK_SIZE, 0);

@@ -73,6 +73,8 @@ fn scenarios() -> Vec<Scenario> {
             Tune(Tunable::LogUtilization, "1"),
             Background(40),
         ]),
+        // One thread writes a mapped page back to PM, and another commits it.
+        sequence(vec![CachedStore("a", 9), Reclaim, Fsync("a")]),
         sequence(vec![AddDisk(1)]),
         Box::new(crash_reuse),
         Box::new(remove_disk),

@@ -102,10 +102,9 @@ fn a_huge_fault_gets_an_aligned_run_with_the_data() {
     let inode = rig.inode("a").unwrap();
     let fault = |block, may_change| {
         let fault = Fault {
-            block,
             huge: true,
-            write: true,
             may_change,
+            ..crate::world::fault_at(block, true)
         };
         rig.volume.fault(&inode, fault, |mapping| match mapping {
             Mapping::Pm(run) => Some((run.addr.block() % HUGE_BLOCKS, run.len)),

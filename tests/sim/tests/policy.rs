@@ -61,7 +61,10 @@ fn only_large_asynchronous_writes_go_to_disk() {
     (0..3).for_each(|_| rig.assert_placed(Append("a", MIB, Plain), Counter::PlacedSync));
     rig.assert_placed(Append("a", MIB, Plain), Counter::PlacedLargeAsync);
     assert_eq!(rig.tiers("a").last(), Some(&1));
+    // Rather than flush the large write, a small one joins it. A synchronous one asks for a flush.
     rig.assert_placed(Append("a", BLOCK, Plain), Counter::PlacedSmall);
+    assert_eq!(rig.tiers("a").last(), Some(&1));
+    assert!(rig.inode("a").unwrap().has_unsynced_data());
     rig.assert_placed(Append("a", MIB, Sync), Counter::PlacedSync);
     assert_eq!(rig.tiers("a").last(), Some(&0));
     rig.run(&[Pin("a", Some(1))]);

@@ -8,7 +8,7 @@ use crate::{
     op::{How, Op::*},
     rig::{recover, Rig, Shape},
     workload::SCALED,
-    world::{Inode, Machine, Platform, Volume},
+    world::{fault_at, Inode, Machine, Platform, Volume},
     Explorer,
 };
 use fastrand::Rng;
@@ -22,8 +22,8 @@ use std::{
 };
 use tpfs_engine::{
     format::SECOND,
-    seam::{Host, Source},
-    AttrChange, Counter, Error, Fault, Result, Tunable, Write,
+    seam::{Host, Sink, Source},
+    AttrChange, Counter, Error, Result, Tunable, Write,
 };
 
 const LOCKS: [&str; 3] = ["atomic", "interval", "inode"];
@@ -60,16 +60,7 @@ fn disturb(volume: &Volume, inode: &Inode, rng: &mut Rng) {
     let outcome = match rng.u8(..6) {
         0 => volume.fsync(inode),
         1 | 2 => volume.migrate(inode, 0, rng.u8(..3)).map(drop),
-        3 => volume.fault(
-            inode,
-            Fault {
-                block: rng.u64(..40),
-                huge: false,
-                write: rng.bool(),
-                may_change: true,
-            },
-            |_| (),
-        ),
+        3 => volume.fault(inode, fault_at(rng.u64(..40), rng.bool()), |_| ()),
         4 => volume.set_attr(
             inode,
             &AttrChange {
@@ -258,19 +249,40 @@ impl<F: FnOnce()> Source<Platform> for Delayed<'_, F> {
     }
 }
 
+/// A buffer that keeps nothing, and does something else while its read holds the range.
+struct Distracted<F>(F, bool);
+
+impl<F: FnMut() -> bool> Sink<Platform> for Distracted<F> {
+    fn copy_from_pm(&mut self, _: &Machine, _: u64, _: usize) -> Result {
+        self.zero(0)
+    }
+
+    fn copy_from(&mut self, _: &[u8]) -> Result {
+        self.zero(0)
+    }
+
+    fn zero(&mut self, _: usize) -> Result {
+        self.1 = self.0();
+        Ok(())
+    }
+}
+
 /// Has threads meet in a file until its lock lets one write a block while another holds the first.
 fn share(volume: &Volume, inode: &Inode) {
     let overtakes = |_| {
         thread::scope(|scope| {
             let (done, is_done) = mpsc::channel();
             let meet = || {
+                let done = done.clone();
                 scope.spawn(move || {
                     write(volume, inode, Some(BLOCK), &[1], true);
                     done.send(())
                 });
                 is_done.recv_timeout(Duration::from_millis(10)).is_ok()
             };
-            volume.with_range_held(inode, 0..1, meet).unwrap()
+            let mut reader = Distracted(meet, false);
+            volume.read(inode, 0, 1, false, &mut reader).unwrap();
+            reader.1
         })
     };
     assert!((0..10_000).any(overtakes), "the file is never shared");

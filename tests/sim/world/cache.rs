@@ -5,16 +5,16 @@
 //! Its folios hold several blocks, it reads ahead over blocks that nobody has locked, it writes
 //! back and evicts unasked, and it fills fresh folios with poison.
 
-use super::{lock, Inode, Volume};
+use super::{lock, Inode, Machine, Platform, Volume};
 use std::{
     collections::BTreeMap,
-    ops::{Deref, DerefMut, Range},
+    ops::Range,
     sync::{Mutex, MutexGuard},
 };
 use tpfs_engine::{
-    format::{mix, Addr, BLOCK_BYTES, BLOCK_SIZE},
-    seam::{self, Backing, CacheSpan, Disks, Pins},
-    Error, Failure, Result,
+    format::{mix, BLOCK_BYTES, BLOCK_SIZE},
+    seam::{self, Backing, CacheSpan, Pins, Pm, Sink},
+    Error, Result,
 };
 
 const FOLIO_BLOCKS: u64 = 4;
@@ -27,6 +27,8 @@ struct Folio {
     blocks: Range<u64>,
     bytes: Vec<u8>,
     dirty: bool,
+    /// Whether a mapping can store to it with no fault.
+    is_writable: bool,
 }
 
 impl Folio {
@@ -36,12 +38,19 @@ impl Folio {
             blocks,
             bytes,
             dirty: false,
+            is_writable: false,
         }
     }
 
-    fn bytes_of(&self, blocks: &Range<u64>) -> Range<usize> {
-        let offset = |block| (block - self.blocks.start) as usize * BLOCK_BYTES;
-        offset(blocks.start)..offset(blocks.end)
+    /// Those of a file's `bytes` that it holds.
+    fn part(&mut self, bytes: Range<u64>) -> &mut [u8] {
+        let (first, len) = (self.blocks.start * BLOCK_SIZE, self.bytes.len() as u64);
+        let index = |offset: u64| offset.saturating_sub(first).min(len) as usize;
+        &mut self.bytes[index(bytes.start)..index(bytes.end)]
+    }
+
+    fn touches(&self, blocks: &Range<u64>) -> bool {
+        self.blocks.start < blocks.end && blocks.start < self.blocks.end
     }
 }
 
@@ -64,23 +73,23 @@ impl Folios {
         (folio.blocks.start < blocks.end && !blocks.is_empty()).then_some(folio)
     }
 
-    /// Reads the absent blocks of the aligned group that holds `block`.
-    fn fill_group(&mut self, file: &impl Backing, block: u64) -> Result {
-        let mut rest = block - block % FOLIO_BLOCKS..(block + 1).next_multiple_of(FOLIO_BLOCKS);
+    /// Reads the absent blocks among `blocks`.
+    fn fill(&mut self, file: &impl Backing, mut rest: Range<u64>) -> Result {
         while !rest.is_empty() {
             let present = self
                 .first_in(&rest)
                 .map_or(rest.end..rest.end, |it| it.blocks.clone());
             if rest.start < present.start {
-                let mut folio = Folio::new(rest.start..present.start, 0);
+                let (mut folio, size) = (Folio::new(rest.start..present.start, 0), file.size());
                 for (block, bytes) in (rest.start..).zip(folio.bytes.chunks_mut(BLOCK_BYTES)) {
                     if self.writeback_failed && file.unsynced_run(block).1.is_some() {
                         return Err(Error::Io);
                     }
-                    if let (_, Some(addr)) = file.disk_run(block)? {
+                    if let (_, Some(addr)) = file.data_run(block)? {
                         file.read_blocks(addr, bytes)?;
                     }
                 }
+                folio.part(size..u64::MAX).fill(0);
                 self.by_end.insert(present.start, folio);
             }
             rest.start = present.end;
@@ -88,10 +97,23 @@ impl Folios {
         Ok(())
     }
 
+    /// The folio that holds `block`. It is read with its neighbours, or failing that alone.
+    fn fetch(&mut self, file: &impl Backing, block: u64) -> Result<&mut Folio> {
+        let group = block - block % FOLIO_BLOCKS..(block + 1).next_multiple_of(FOLIO_BLOCKS);
+        if self.first_in(&(block..block + 1)).is_none() {
+            // Nobody hears of a readahead that fails.
+            let _ = self.fill(file, group.clone());
+            let _ = self.fill(file, group.end..group.end + FOLIO_BLOCKS);
+            self.fill(file, block..block + 1)?;
+        }
+        Ok(self.by_end.range_mut(block + 1..).next().expect("filled").1)
+    }
+
     fn write_back(&mut self, file: &impl Backing, blocks: Range<u64>) {
         let folios = self.by_end.range_mut(blocks.start + 1..).map(|it| it.1);
         for folio in folios.filter(|folio| folio.dirty && folio.blocks.start < blocks.end) {
-            folio.dirty = false;
+            (folio.dirty, folio.is_writable) = (false, false);
+            folio.part(file.size()..u64::MAX).fill(0);
             for (block, bytes) in folio.blocks.clone().zip(folio.bytes.chunks(BLOCK_BYTES)) {
                 if let (_, Some(addr)) = file.unsynced_run(block) {
                     self.writeback_failed |= file.write_blocks(addr, bytes).is_err();
@@ -121,36 +143,7 @@ impl Folios {
     }
 }
 
-/// A file as writeback sees it, outside any call of the engine.
-struct Flusher<'a> {
-    volume: &'a Volume,
-    inode: &'a Inode,
-}
-
-impl Backing for Flusher<'_> {
-    fn size(&self) -> u64 {
-        self.inode.size()
-    }
-
-    fn disk_run(&self, block: u64) -> Result<(u64, Option<Addr>)> {
-        self.volume.disk_run(self.inode, block)
-    }
-
-    fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>) {
-        self.inode.unsynced_run(block)
-    }
-
-    fn read_blocks(&self, from: Addr, buffer: &mut [u8]) -> Result {
-        self.volume.disks().read(from, buffer)
-    }
-
-    fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result {
-        let written = self.volume.disks().write(to, buffer);
-        written.inspect_err(|_| self.volume.note_failure(Failure::Write, to))
-    }
-}
-
-/// Leads from a mapped file block to its PM block, or to nothing for the zero page.
+/// Leads from a directly mapped file block to its PM block, or to nothing for the zero page.
 type Mappings = BTreeMap<u64, Option<u64>>;
 
 #[derive(Default)]
@@ -166,7 +159,9 @@ impl Cache {
 
     /// Writes everything back and drops it, as memory pressure would.
     pub fn reclaim(&self, volume: &Volume, inode: &Inode) {
-        let file = &Flusher { volume, inode };
+        let Ok(file) = &volume.backing(inode) else {
+            return;
+        };
         let mut folios = lock(&self.folios);
         folios.write_back(file, 0..u64::MAX);
         if !folios.writeback_failed {
@@ -177,7 +172,7 @@ impl Cache {
     /// Writes everything back, and keeps it.
     #[cfg(test)]
     pub fn clean(&self, volume: &Volume, inode: &Inode) {
-        lock(&self.folios).write_back(&Flusher { volume, inode }, 0..u64::MAX);
+        lock(&self.folios).write_back(&volume.backing(inode).unwrap(), 0..u64::MAX);
     }
 
     /// Keeps what is cached until a test asks for reclaim.
@@ -186,35 +181,94 @@ impl Cache {
         lock(&self.folios).is_spared = true;
     }
 
+    /// Stores `bytes` through a mapping of the cache, within one block.
+    pub fn store(&self, volume: &Volume, inode: &Inode, offset: u64, bytes: &[u8]) -> Result {
+        let (file, block) = (volume.backing(inode)?, offset / BLOCK_SIZE);
+        loop {
+            let mut folios = lock(&self.folios);
+            let end = file.size().div_ceil(BLOCK_SIZE);
+            if block >= end {
+                return Err(Error::PastEnd);
+            }
+            let folio = folios.fetch(&file, block)?;
+            let blocks = folio.blocks.start..folio.blocks.end.min(end);
+            folio.dirty = true;
+            // Pages after the end are not mapped, so they fault even in a writable folio.
+            folio.is_writable = inode.takes_stores(blocks.clone());
+            if folio.is_writable {
+                let place = folio.part(offset..offset + bytes.len() as u64);
+                place.copy_from_slice(bytes);
+                return Ok(());
+            }
+            drop(folios);
+            volume.prepare_stores(inode, blocks)?;
+        }
+    }
+
+    /// Checks that a mapping of the cache would show `data`, and that its stores would not be lost.
+    pub fn check(&self, volume: &Volume, inode: &Inode, data: &[u8]) {
+        let size = data.len() as u64;
+        for folio in lock(&self.folios).by_end.values_mut() {
+            let (blocks, is_writable) = (folio.blocks.clone(), folio.is_writable);
+            let expected = data.get(blocks.start as usize * BLOCK_BYTES..);
+            let is_right = expected
+                .unwrap_or_default()
+                .starts_with(folio.part(0..size));
+            assert!(is_right, "the folio of blocks {blocks:?} is stale");
+            let is_blank = folio.part(size..u64::MAX).iter().all(|&byte| byte == 0);
+            assert!(is_blank || is_writable, "a folio has data after the end");
+            if is_writable {
+                let file = volume.backing(inode).expect("only files are cached");
+                let has_place = file.unsynced_run(blocks.start).1.is_some();
+                assert!(
+                    has_place || blocks.start * BLOCK_SIZE >= size,
+                    "stores have no place"
+                );
+            }
+        }
+    }
+
     /// Whether cached writes have been lost since the last call.
     pub fn take_loss(&self) -> bool {
         std::mem::take(&mut lock(&self.folios).lost)
     }
 }
 
-impl seam::Cache for Cache {
+impl seam::Cache<Platform> for Cache {
     type Span<'a> = Span<'a>;
 
-    fn read(
-        &self,
-        file: &impl Backing,
-        mut bytes: Range<u64>,
-        mut take: impl FnMut(&[u8]) -> Result,
-    ) -> Result {
+    fn is_empty(&self) -> bool {
+        lock(&self.folios).by_end.is_empty()
+    }
+
+    fn holds(&self, mut blocks: Range<u64>) -> bool {
+        let folios = lock(&self.folios);
+        blocks.all(|block| folios.first_in(&(block..block + 1)).is_some())
+    }
+
+    fn is_busy(&self, _: Range<u64>) -> bool {
+        false
+    }
+
+    /// All its I/O is done under the one mutex.
+    fn wait_while_busy(&self, _: Range<u64>) {
+        drop(lock(&self.folios));
+    }
+
+    fn fetch(&self, file: &impl Backing, mut blocks: Range<u64>) -> Result {
+        let mut folios = lock(&self.folios);
+        blocks.try_for_each(|block| folios.fetch(file, block).map(drop))
+    }
+
+    fn read(&self, file: &impl Backing, offset: u64, buffer: &mut [u8]) -> Result {
         let mut folios = lock(&self.folios);
         folios.reclaim_by_chance(file);
-        while !bytes.is_empty() {
-            let block = bytes.start / BLOCK_SIZE;
-            if folios.first_in(&(block..block + 1)).is_none() {
-                folios.fill_group(file, block)?;
-                // Nobody hears of a readahead that fails.
-                let _ = folios.fill_group(file, block + FOLIO_BLOCKS);
-            }
-            let folio = folios.first_in(&(block..block + 1)).expect("just filled");
-            let first = folio.blocks.start * BLOCK_SIZE;
-            let end = bytes.end.min(folio.blocks.end * BLOCK_SIZE);
-            take(&folio.bytes[(bytes.start - first) as usize..(end - first) as usize])?;
-            bytes.start = end;
+        let (mut done, end) = (0, offset + buffer.len() as u64);
+        while done < buffer.len() {
+            let next = offset + done as u64;
+            let part = folios.fetch(file, next / BLOCK_SIZE)?.part(next..end);
+            buffer[done..][..part.len()].copy_from_slice(part);
+            done += part.len();
         }
         Ok(())
     }
@@ -235,6 +289,7 @@ impl seam::Cache for Cache {
             folio,
             blocks,
             fresh: true,
+            position: 0,
         })
     }
 
@@ -248,12 +303,33 @@ impl seam::Cache for Cache {
         (!folios.writeback_failed).then_some(()).ok_or(Error::Io)
     }
 
-    fn discard(&self, blocks: Range<u64>) {
-        let straddles =
-            |folio: &Folio| folio.blocks.start < blocks.start || folio.blocks.end > blocks.end;
-        lock(&self.folios)
-            .by_end
-            .retain(|_, folio| straddles(folio));
+    fn wait_for_writeback(&self, _: Range<u64>) {
+        drop(lock(&self.folios));
+    }
+
+    fn first_unclean(&self, blocks: Range<u64>) -> Option<Range<u64>> {
+        let folios = lock(&self.folios);
+        let mut all = folios.by_end.values();
+        let found = &all.find(|it| it.dirty && it.touches(&blocks))?.blocks;
+        Some(found.start.max(blocks.start)..found.end.min(blocks.end))
+    }
+
+    fn evict(&self, blocks: Range<u64>) -> bool {
+        let mut folios = lock(&self.folios);
+        if !folios.writeback_failed {
+            folios
+                .by_end
+                .retain(|_, it| it.dirty || !it.touches(&blocks));
+        }
+        folios.first_in(&blocks).is_none()
+    }
+
+    fn cut(&self, bytes: Range<u64>) {
+        lock(&self.folios).by_end.retain(|_, folio| {
+            let part = folio.part(bytes.clone());
+            part.fill(0);
+            part.len() < folio.bytes.len()
+        });
     }
 
     fn forgive(&self) {
@@ -283,6 +359,7 @@ pub struct Span<'a> {
     folio: Option<Folio>,
     blocks: Range<u64>,
     fresh: bool,
+    position: u64,
 }
 
 impl<'a> Span<'a> {
@@ -295,35 +372,50 @@ impl<'a> Span<'a> {
             folio,
             blocks,
             fresh: false,
+            position: 0,
         })
     }
 }
 
-impl Deref for Span<'_> {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        self.folio
-            .as_ref()
-            .map_or(&[], |folio| &folio.bytes[folio.bytes_of(&self.blocks)])
+impl Span<'_> {
+    /// The next `len` bytes.
+    fn advance(&mut self, len: usize) -> &mut [u8] {
+        let bytes = self.position..self.position + len as u64;
+        let held = self.blocks.start * BLOCK_SIZE..self.blocks.end * BLOCK_SIZE;
+        assert!(held.start <= bytes.start && bytes.end <= held.end);
+        self.position = bytes.end;
+        self.folio.as_mut().expect("held until dropped").part(bytes)
     }
 }
 
-impl DerefMut for Span<'_> {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        let folio = self.folio.as_mut().expect("held until dropped");
-        let bytes = folio.bytes_of(&self.blocks);
-        &mut folio.bytes[bytes]
+impl Sink<Platform> for Span<'_> {
+    fn copy_from_pm(&mut self, pm: &Machine, offset: u64, len: usize) -> Result {
+        pm.read(offset, self.advance(len))
+    }
+
+    fn copy_from(&mut self, bytes: &[u8]) -> Result {
+        self.advance(bytes.len()).copy_from_slice(bytes);
+        Ok(())
+    }
+
+    fn zero(&mut self, len: usize) -> Result {
+        self.advance(len).fill(0);
+        Ok(())
     }
 }
 
-impl CacheSpan for Span<'_> {
+impl CacheSpan<Platform> for Span<'_> {
     fn blocks(&self) -> Range<u64> {
         self.blocks.clone()
     }
 
-    fn is_fresh(&self) -> bool {
-        self.fresh
+    fn fresh_bytes(&mut self) -> Option<&mut [u8]> {
+        let folio = self.folio.as_mut().filter(|_| self.fresh)?;
+        Some(&mut folio.bytes)
+    }
+
+    fn seek(&mut self, offset: u64) {
+        self.position = offset;
     }
 
     fn commit(mut self, dirty: bool) {

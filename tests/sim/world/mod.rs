@@ -13,6 +13,7 @@ pub use machine::Round;
 pub use machine::{switch_thread, CrashPoint, Machine, Site};
 
 use std::{cell::Cell, sync::MutexGuard};
+use tpfs_engine::Fault;
 use tpfs_host::{Std, World};
 
 pub struct Sim;
@@ -59,4 +60,16 @@ pub fn media(machine: &Machine, seed: u64) -> tpfs_engine::Media<Platform> {
 /// Locks, even after a failed assertion: the engine's destructors still run then.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(|poison| poison.into_inner())
+}
+
+/// A fault on one page of a `MAP_SYNC` mapping.
+pub fn fault_at(block: u64, write: bool) -> Fault {
+    Fault {
+        block,
+        huge: false,
+        write,
+        wants_pm: true,
+        may_change: true,
+        may_wait: true,
+    }
 }

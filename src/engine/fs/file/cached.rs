@@ -6,12 +6,15 @@
 //! kernel may write them back whenever it likes, since no record names them yet. `settle` commits
 //! them.
 
-use super::{blocks_of, bytes_of, raise, unsynced::promised_pages, walk, within, FileOp, Step};
+use super::{
+    blocks_of, bytes_of, obstacle::Obstacle, raise, unsynced::promised_pages, walk, within, FileOp,
+    Step,
+};
 use crate::{
     atomic::{Relaxed, SeqCst},
     collections::SmallVec,
     format::{stamp_of, Addr, Extent, Run, State, Tier, BLOCK_BYTES, BLOCK_SIZE},
-    seam::{Cache, CacheSpan, Pins, Platform, Source, Vector},
+    seam::{Cache, CacheSpan, Pins, Platform, Sink, Source, Vector},
     store::{Fit, Request},
     Error, Result,
 };
@@ -21,7 +24,7 @@ use core::ops::Range;
 const STREAM_BLOCKS: u64 = 256;
 
 /// The disk blocks for a cached write. Dropping it frees those that the write did not reach.
-struct Reservation<'a, P: Platform> {
+pub(super) struct Reservation<'a, P: Platform> {
     step: &'a Step<'a, P>,
     /// For blocks that were not unsynced already, in order.
     extents: SmallVec<P, Extent, 4>,
@@ -29,11 +32,28 @@ struct Reservation<'a, P: Platform> {
     reached: u64,
     /// The extents for which PM is set aside, until the first of them becomes the file's.
     promised: u64,
+    /// Whether a power cut may leave a block part old and part new.
+    pub(super) may_tear: bool,
 }
 
-impl<P: Platform> Reservation<'_, P> {
-    /// Reserves as many of `blocks` as the disks have room for, and returns the block after them.
-    fn reserve(&mut self, blocks: Range<u64>, tier: Tier) -> Result<u64> {
+impl<'a, P: Platform> Reservation<'a, P> {
+    pub(super) fn new(step: &'a Step<'a, P>) -> Self {
+        Self {
+            step,
+            extents: SmallVec::new(Extent::hole(0..0)),
+            reached: 0,
+            promised: 0,
+            may_tear: false,
+        }
+    }
+
+    /// Reserves as many of `blocks` as there is room for, and returns the block after them. `place`
+    /// finds a place for the first few of the blocks that it is given, near a goal.
+    pub(super) fn reserve(
+        &mut self,
+        blocks: Range<u64>,
+        place: impl Fn(Range<u64>, Option<Addr>) -> Result<Run>,
+    ) -> Result<u64> {
         let file = self.step.op.file;
         let before = blocks
             .start
@@ -45,10 +65,14 @@ impl<P: Platform> Reservation<'_, P> {
         let mut next = blocks.start;
         while next < blocks.end {
             let unsynced = file.unsynced.map.get(next).extent.clip(next..blocks.end);
-            let run = if unsynced.has_data() {
+            let unsynced = match unsynced.has_data() {
+                true => unsynced.clip(file.home(next).extent.blocks()),
+                false => unsynced,
+            };
+            let run = if self.may_reuse(&unsynced) {
                 unsynced.run()
             } else {
-                let run = match self.place(unsynced.blocks(), goal, tier) {
+                let run = match place(unsynced.blocks(), goal) {
                     Err(Error::NoSpace) if next > blocks.start => break,
                     run => run?,
                 };
@@ -67,38 +91,17 @@ impl<P: Platform> Reservation<'_, P> {
         Ok(next)
     }
 
-    /// Finds disk for some of `blocks`: the file's own where it is unwritten, and otherwise new.
-    fn place(&self, blocks: Range<u64>, goal: Option<Addr>, tier: Tier) -> Result<Run> {
-        let mut homes = self
-            .step
-            .op
-            .file
-            .homes(blocks.clone())
-            .map(|entry| entry.extent);
-        let is_usable =
-            |addr: Addr| !addr.is_pm() && !self.step.op.store.is_out_of_order(addr.device());
-        let reserved = homes.find(|it| it.state == State::Unwritten && is_usable(it.addr));
-        let end = match reserved {
-            Some(reserved) if reserved.start == blocks.start => return Ok(reserved.run()),
-            Some(reserved) => reserved.start,
-            None => blocks.end,
+    /// Whether `unsynced`, which lies within one home, has a place that may take the new bytes.
+    fn may_reuse(&self, unsynced: &Extent) -> bool {
+        let is_committed = || {
+            let home = self.step.op.file.home(unsynced.start).extent;
+            home.has_data() && home.addr_of(unsynced.start) == unsynced.addr
         };
-        let extends = end * BLOCK_SIZE > self.step.op.file.size();
-        let fit = if extends && end >= STREAM_BLOCKS {
-            Fit::Stream
-        } else {
-            Fit::Compact
-        };
-        let blocks = end - blocks.start;
-        self.step.op.store.allocate_disk_near(
-            Request { blocks, goal, fit },
-            tier,
-            self.step.priority,
-        )
+        unsynced.has_data() && (self.may_tear || !is_committed())
     }
 
     /// Sets PM aside for the extents' records, so that committing them cannot fail.
-    fn promise_log_space(&mut self) -> Result {
+    pub(super) fn promise_log_space(&mut self) -> Result {
         let op = self.step.op;
         let (unsynced, store) = (&op.file.unsynced, op.store);
         let continues = |extent: &Extent| {
@@ -130,7 +133,7 @@ impl<P: Platform> Reservation<'_, P> {
     }
 
     /// Makes the reserved blocks below `end` the file's. Their span is locked and filled.
-    fn hand_over(&mut self, end: u64) {
+    pub(super) fn hand_over(&mut self, end: u64) {
         let unsynced = &self.step.op.file.unsynced;
         self.reached = end;
         for extent in self
@@ -141,9 +144,21 @@ impl<P: Platform> Reservation<'_, P> {
             self.promised = 0;
             let part = extent.clip(0..end);
             unsynced.blocks.fetch_add(part.len, SeqCst);
-            unsynced.map.set(part.into(), drop);
+            unsynced.map.set(part.into(), |home| {
+                unsynced.blocks.fetch_sub(home.len, SeqCst);
+            });
             *extent = extent.clip(part.end()..u64::MAX);
         }
+    }
+
+    /// Completes the write to a span, up to block `end`.
+    fn commit(&mut self, span: impl CacheSpan<P>, end: u64) {
+        let Step { op, bytes, .. } = self.step;
+        self.hand_over(end);
+        if end * BLOCK_SIZE > bytes.start {
+            raise(&op.file.size, bytes.end.min(end * BLOCK_SIZE));
+        }
+        span.commit(true);
     }
 
     /// Caches one block: the write's part of it, over what it held.
@@ -155,15 +170,30 @@ impl<P: Platform> Reservation<'_, P> {
     ) -> Result {
         let Step { op, bytes, .. } = self.step;
         let whole = bytes_of(&(block..block + 1));
-        bounce.try_grow(BLOCK_BYTES, 0)?;
-        op.copy_to_buffer(whole.start, bounce)?;
         let new = within(bytes, &whole);
-        let mut span = op.cache().lock(*op, block..block + 1)?;
-        let new = (new.start - whole.start) as usize..(new.end - whole.start) as usize;
-        source.copy_to(&mut bounce[new])?;
-        span.copy_from_slice(bounce);
-        self.hand_over(block + 1);
-        span.commit(true);
+        bounce.try_grow(BLOCK_BYTES, 0)?;
+        let staged = &mut bounce[..(new.end - new.start) as usize];
+        source.copy_to(staged)?;
+
+        let has_data = op.file.locate(block, 0).extent.has_data();
+        let mut span = loop {
+            let mut span = op.cache().lock(*op, block..block + 1)?;
+            match span.fresh_bytes() {
+                Some(_) if has_data && self.step.keeps_part_of(block) => drop(span),
+                Some(fresh) => {
+                    fresh.fill(0);
+                    break span;
+                }
+                None => break span,
+            }
+            op.cache().fetch(*op, block..block + 1)?;
+        };
+        // A mapping may have stored something after the end of the file.
+        let gap = within(&(op.file.size()..new.start), &(whole.start..new.start));
+        span.seek(gap.start);
+        span.zero((new.start - gap.start) as usize)?;
+        span.copy_from(staged)?;
+        self.commit(span, block + 1);
         Ok(())
     }
 
@@ -176,23 +206,24 @@ impl<P: Platform> Reservation<'_, P> {
     ) -> Result {
         let Step { op, .. } = self.step;
         let mut span = op.cache().lock(*op, blocks)?;
-        let (start, mut end) = (span.blocks().start, span.blocks().end);
-        let mut outcome = Ok(());
-        if span.is_fresh() {
-            source.copy_to(&mut span)?;
-        } else {
-            // A copy that fails must not damage what is there, so each block is staged first.
-            bounce.try_grow(BLOCK_BYTES, 0)?;
-            end = start;
-            outcome = span.chunks_mut(BLOCK_BYTES).try_for_each(|block| {
-                source.copy_to(bounce)?;
-                block.copy_from_slice(bounce);
-                end += 1;
-                Ok(())
-            });
+        let blocks = span.blocks();
+        if let Some(fresh) = span.fresh_bytes() {
+            source.copy_to(fresh)?;
+            self.commit(span, blocks.end);
+            return Ok(());
         }
-        self.hand_over(end);
-        span.commit(end > start);
+        // A copy that fails must not damage what is there, so each block is staged first.
+        bounce.try_grow(BLOCK_BYTES, 0)?;
+        span.seek(blocks.start * BLOCK_SIZE);
+        let mut end = blocks.start;
+        let outcome = blocks.clone().try_for_each(|_| {
+            source.copy_to(bounce)?;
+            end += 1;
+            span.copy_from(bounce)
+        });
+        if end > blocks.start {
+            self.commit(span, end);
+        }
         outcome
     }
 }
@@ -219,6 +250,33 @@ impl<P: Platform> Drop for Reservation<'_, P> {
 }
 
 impl<P: Platform> Step<'_, P> {
+    /// Finds disk for some of `blocks`: the file's own where it is unwritten, and otherwise new.
+    pub(super) fn place_on_disk(
+        &self,
+        blocks: Range<u64>,
+        goal: Option<Addr>,
+        tier: Tier,
+    ) -> Result<Run> {
+        let mut homes = self.op.file.homes(blocks.clone()).map(|entry| entry.extent);
+        let is_usable = |addr: Addr| !addr.is_pm() && !self.op.store.is_out_of_order(addr.device());
+        let reserved = homes.find(|it| it.state == State::Unwritten && is_usable(it.addr));
+        let end = match reserved {
+            Some(reserved) if reserved.start == blocks.start => return Ok(reserved.run()),
+            Some(reserved) => reserved.start,
+            None => blocks.end,
+        };
+        let extends = end * BLOCK_SIZE > self.op.file.size();
+        let fit = if extends && end >= STREAM_BLOCKS {
+            Fit::Stream
+        } else {
+            Fit::Compact
+        };
+        let blocks = end - blocks.start;
+        self.op
+            .store
+            .allocate_disk_near(Request { blocks, goal, fit }, tier, self.priority)
+    }
+
     /// Writes some or all of the step to the cache, for `tier`, and returns the bytes written. If
     /// `direct`, they are written through it at once.
     ///
@@ -244,22 +302,23 @@ impl<P: Platform> Step<'_, P> {
             0..0
         };
 
-        let extents = SmallVec::new(Extent::hole(0..0));
-        let mut reservation = Reservation {
-            step: self,
-            extents,
-            reached: 0,
-            promised: 0,
-        };
+        let is_append = bytes.start >= file.size();
+        if !is_append && file.unsynced.turn.is_taken() && file.unsynced.has_sealed(blocks.clone()) {
+            op.give_way(Obstacle::Sealed)?;
+        }
+        op.expect_readable(tail.clone())?;
+        self.expect_readable_edges()?;
+
+        let mut reservation = Reservation::new(self);
         for part in [&mut tail, &mut blocks]
             .into_iter()
             .filter(|part| !part.is_empty())
         {
+            op.expect_idle(part.clone())?;
             op.unmap(part.clone(), Pins::Wait)?;
-            part.end = reservation.reserve(part.clone(), tier)?;
-            if part.start < file.unsynced.sealed.load(Relaxed) {
-                file.unsynced.late_writes.fetch_add(1, Relaxed);
-            }
+            let place = |blocks, goal| self.place_on_disk(blocks, goal, tier);
+            part.end = reservation.reserve(part.clone(), place)?;
+            file.unsynced.touch(part.clone());
         }
         reservation.promise_log_space()?;
 
@@ -284,22 +343,21 @@ impl<P: Platform> Step<'_, P> {
         }
 
         let written = within(bytes, &(0..reservation.reached * BLOCK_SIZE));
-        raise(&file.size, written.end);
         op.inode.touch_mtime(self.time);
         // What cannot be written stays cached, for the next sync to send elsewhere.
         if direct && op.cache().write_back(*op, blocks.clone()).is_ok() {
-            op.cache().discard(blocks);
+            op.cache().evict(blocks);
         }
         Ok(written)
     }
 }
 
 impl<P: Platform> FileOp<'_, P> {
-    /// Frees blocks that were never committed, except those borrowed from an unwritten extent.
+    /// Frees blocks that were never committed, except those that are the file's own already.
     pub(super) fn release_unsynced(&self, extent: &Extent) {
         for home in walk(extent.blocks(), |block| self.file.home(block)).map(|entry| entry.extent) {
             let part = extent.clip(home.blocks());
-            if home.state != State::Unwritten || home.addr != part.addr {
+            if home.state == State::Hole || home.addr != part.addr {
                 self.store.release_unused(part.run());
             }
         }

@@ -2,7 +2,7 @@
 
 //! New extents on their way to a commit.
 
-use super::{bytes_of, within, FileOp, Release};
+use super::{bytes_of, within, FileOp};
 use crate::{
     collections::SmallVec,
     format::{
@@ -118,6 +118,7 @@ impl<'a, P: Platform> Draft<'a, P> {
         if bytes.is_empty() || !self.op.file.committed(block).extent.has_data() {
             return Ok(());
         }
+        self.op.expect_readable(block..block + 1)?;
         self.op.unmap(block..block + 1, Pins::Wait)?;
         let copy = self.allocate_pm(block..block + 1, None, State::Written)?;
         let whole = bytes_of(&copy.blocks());
@@ -184,20 +185,12 @@ impl<'a, P: Platform> Draft<'a, P> {
     /// Commits the extents and their data, and applies them.
     #[inline]
     pub(super) fn commit(&mut self, size: Size, time: Option<Time>) -> Result {
-        self.commit_into(size, time, &mut self.op.inode.releaser(self.op.store))
-    }
-
-    /// Like [`Draft::commit`], handing the displaced blocks to `release`.
-    pub(super) fn commit_into(
-        &mut self,
-        size: Size,
-        time: Option<Time>,
-        release: &mut impl Release,
-    ) -> Result {
         let (FileOp { store, inode, .. }, record) = (self.op, self.record(size, time));
         let priority = self.priority.for_log();
         store.commit(&[inode.log.stage(store, &record, priority)?]);
-        inode.state.apply_to_file(&record, release)?;
+        inode
+            .state
+            .apply_to_file(&record, &mut inode.releaser(store))?;
         self.committed();
         Ok(())
     }

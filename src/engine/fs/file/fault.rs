@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Page faults: what is touched is promoted to PM, and mapped directly.
+//! Page faults in direct mappings, which lead straight to PM.
 
-use super::{bytes_of, walk, Draft, Entry, File, FileOp, ALL_BLOCKS};
+use super::{bytes_of, obstacle::Obstacle, walk, Draft, Entry, File, FileOp, ALL_BLOCKS};
 use crate::{
     format::{Extent, Run, State, BLOCK_SIZE, HUGE_BLOCKS},
     fs::Inode,
     lock::Access,
     seam::Platform,
     store::{Fit, Priority, Request},
-    Counter, Error, Result,
+    Error, Result,
 };
 use core::ops::Range;
 
@@ -25,8 +25,12 @@ pub struct Fault {
     pub huge: bool,
     /// Whether it is a store through a shared mapping.
     pub write: bool,
+    /// Whether the mapping has asked for PM, as `MAP_SYNC` does.
+    pub wants_pm: bool,
     /// Whether the volume may change. It may not while frozen.
     pub may_change: bool,
+    /// Whether to wait for a disk or for room, rather than give [`Error::WouldBlock`].
+    pub may_wait: bool,
 }
 
 /// What to map for a fault. All metadata is committed, as `MAP_SYNC` requires.
@@ -37,8 +41,7 @@ pub enum Mapping<'a> {
     Hole,
     /// Nothing huge. Fault again for one page.
     Small,
-    /// A read-only copy of the block, which this reads into a buffer. The block cannot be brought
-    /// to PM now.
+    /// A read-only copy of the block, which this reads into a buffer. The block stays where it is.
     Copy(&'a dyn Fn(&mut [u8]) -> Result),
 }
 
@@ -49,6 +52,19 @@ impl Fault {
         } else {
             self.block..self.block + 1
         }
+    }
+}
+
+impl<P: Platform> File<P> {
+    /// How many of `blocks` are holes, if all the others lie in PM.
+    pub(crate) fn holes_among_pm(&self, blocks: Range<u64>) -> Option<u64> {
+        let extents = walk(blocks, |block| self.locate(block, 0)).map(|it| it.extent);
+        extents
+            .map(|extent| match extent.state {
+                State::Hole => Some(extent.len),
+                _ => extent.addr.is_pm().then_some(0),
+            })
+            .sum()
     }
 }
 
@@ -107,6 +123,12 @@ impl<P: Platform> FileOp<'_, P> {
         // A fault for a store holds the block shared, and must come wholly before or after.
         let _locked = self.lock(block..block + 1, Access::Exclusive)?;
         check_within(self.file, block)?;
+        // The copy would miss stores through a mapping of the cache.
+        if self.file.is_unsynced(block..block + 1) && self.store.is_writable() {
+            self.give_way(Obstacle::Unsettled(ALL_BLOCKS.end))?;
+            return Err(Error::Pinned);
+        }
+        self.expect_readable(block..block + 1)?;
         let read = |to: &mut [u8]| self.copy_to_buffer(block * BLOCK_SIZE, to);
         Ok(install(Mapping::Copy(&read)))
     }
@@ -119,6 +141,9 @@ impl<P: Platform> FileOp<'_, P> {
         let has_tail = blocks.end * BLOCK_SIZE > size;
         if fault.huge && has_tail {
             return Ok(Some(Mapping::Small));
+        }
+        if file.is_unsynced(blocks.clone()) {
+            return Ok(None);
         }
         let entries = || walk(blocks.clone(), |block| file.locate(block, stamp));
         if !entries().any(|entry| entry.extent.is_pm_data()) {
@@ -156,9 +181,6 @@ impl<P: Platform> FileOp<'_, P> {
                 moving: false,
                 ..entry
             });
-        }
-        if fault.huge {
-            self.store.stats().add(Counter::HugeFaults, 1);
         }
         Ok(Some(Mapping::Pm(run)))
     }
@@ -199,6 +221,7 @@ impl<P: Platform> FileOp<'_, P> {
             };
             draft.push_run(blocks.start, run, State::Written)?;
         }
+        self.expect_readable(blocks.clone())?;
         for extent in draft.extents() {
             draft.fill(extent, bytes_of(&extent.blocks()))?;
         }

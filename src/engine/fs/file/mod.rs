@@ -6,7 +6,7 @@
 //!
 //! | Map | Holds | In the log |
 //! |---|---|---|
-//! | `unsynced` | disk blocks allocated for cached writes | no |
+//! | `unsynced` | the places to which the cache writes blocks back | no |
 //! | `journalled` | journal blocks that stand in for disk blocks | yes |
 //! | `extents` | everything else | yes |
 //!
@@ -19,6 +19,7 @@ mod cached;
 mod claim;
 mod draft;
 mod fault;
+mod obstacle;
 mod op;
 mod query;
 mod read;
@@ -26,6 +27,7 @@ mod release;
 mod relocate;
 mod rescue;
 mod settle;
+mod stores;
 mod truncate;
 mod unsynced;
 mod write;
@@ -39,6 +41,7 @@ pub use query::{FileExtent, Seek};
 pub(crate) use read::Sources;
 pub(super) use release::{Forget, Release};
 pub(crate) use relocate::Piece;
+pub(crate) use settle::{flush_sealed, Sealed};
 use write::Step;
 pub use write::MAX_ATOMIC_WRITE;
 
@@ -227,13 +230,6 @@ impl<P: Platform> File<P> {
                 .journalled
                 .set((*new).into(), |old| release.release(old, new));
         }
-        // Whatever gives a block a new home revokes its version in the journal.
-        if !self.journalled.is_unused() {
-            self.journalled
-                .set(Extent::hole(new.blocks()).into(), |old| {
-                    release.release(old, new)
-                });
-        }
         let mut growth = if new.state == State::Hole { 0 } else { new.len };
         self.extents.set((*new).into(), |old| {
             growth = growth.wrapping_sub(old.len);
@@ -241,6 +237,14 @@ impl<P: Platform> File<P> {
                 release.release(old, new);
             }
         });
+        // Whatever gives a block a new home revokes its version in the journal. That comes second,
+        // so that a fill never finds the old home.
+        if !self.journalled.is_unused() {
+            self.journalled
+                .set(Extent::hole(new.blocks()).into(), |old| {
+                    release.release(old, new)
+                });
+        }
         if growth != 0 {
             self.allocated.fetch_add(growth, Relaxed);
         }

@@ -2,12 +2,12 @@
 
 //! An operation on a regular file, and what it changed.
 
-use super::{File, ALL_BLOCKS};
+use super::{obstacle::Obstacle, File, ALL_BLOCKS};
 use crate::{
-    format::{Addr, DeviceSet, Extent, State},
+    format::{Addr, DeviceSet, Extent, Run, State, BLOCK_BYTES},
     fs::Inode,
     lock::{Access, RangeGuard, WordGuard},
-    seam::{Backing, Cache, Pins, Platform, RangeClass},
+    seam::{Backing, Cache, Fence, Pins, Platform, RangeClass},
     store::Store,
     Error, Result,
 };
@@ -33,6 +33,9 @@ pub(crate) struct FileOp<'a, P: Platform> {
     pub(super) file: &'a File<P>,
     changes: Cell<Changes>,
     may_wait: Cell<bool>,
+    /// How many more obstacles it will give up its locks for, and the last that it met.
+    pub(super) patience: Cell<u32>,
+    pub(super) obstacle: Cell<Option<Obstacle>>,
 }
 
 impl<'a, P: Platform> FileOp<'a, P> {
@@ -45,6 +48,8 @@ impl<'a, P: Platform> FileOp<'a, P> {
             file: inode.file()?,
             changes: Cell::default(),
             may_wait: Cell::new(true),
+            patience: Cell::new(0),
+            obstacle: Cell::new(None),
         })
     }
 
@@ -135,7 +140,7 @@ impl<'a, P: Platform> FileOp<'a, P> {
         self.inode.cache()
     }
 
-    /// Removes any mappings of `blocks`, which the caller holds and is about to move or change.
+    /// Removes any direct mappings of `blocks`, which the caller holds and is about to move or change.
     #[inline]
     pub(super) fn unmap(&self, blocks: Range<u64>, pins: Pins) -> Result {
         if !self.cache().is_mapped() {
@@ -162,12 +167,12 @@ impl<P: Platform> Backing for FileOp<'_, P> {
         self.may_wait.get()
     }
 
-    fn disk_run(&self, block: u64) -> Result<(u64, Option<Addr>)> {
-        self.inode.disk_run(self.store, block)
+    fn data_run(&self, block: u64) -> Result<(u64, Option<Addr>)> {
+        self.file.data_run(self.store, block)
     }
 
     fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>) {
-        self.inode.unsynced_run(block)
+        self.file.unsynced.run_from(block)
     }
 
     fn read_blocks(&self, from: Addr, buffer: &mut [u8]) -> Result {
@@ -175,6 +180,15 @@ impl<P: Platform> Backing for FileOp<'_, P> {
     }
 
     fn write_blocks(&self, to: Addr, buffer: &[u8]) -> Result {
-        self.store.io().write_blocks(to, buffer)
+        let io = self.store.io();
+        if !to.is_pm() {
+            return io.write_blocks(to, buffer);
+        }
+        let len = (buffer.len() / BLOCK_BYTES) as u64;
+        io.check_good(Run { addr: to, len })?;
+        io.write(to.offset(), buffer);
+        // Whoever commits the blocks may be another thread.
+        io.fence(Fence::Body);
+        Ok(())
     }
 }

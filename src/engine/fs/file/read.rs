@@ -6,7 +6,7 @@ use super::{blocks_of, bytes_of, walk, within, FileOp, MAX_ATOMIC_WRITE};
 use crate::{
     format::{Extent, BLOCK_BYTES, BLOCK_SIZE, MAX_FILE_SIZE},
     lock::Access,
-    seam::{Platform, Sink, Vector},
+    seam::{Cache, CacheSpan, Platform, Sink, Vector},
     Error, Result,
 };
 use core::ops::Range;
@@ -41,16 +41,29 @@ impl<P: Platform> FileOp<'_, P> {
         self.copy_out(within(&wanted, &(0..self.file.size())), direct, stamp, sink)
     }
 
-    /// Runs `work` while `bytes` of the file stay where they are, as starting readahead needs.
-    pub(crate) fn with_range_held<T>(
-        &self,
-        bytes: Range<u64>,
-        work: impl FnOnce() -> T,
-    ) -> Result<T> {
-        let first = bytes.start.min(MAX_FILE_SIZE - 1);
-        let blocks = blocks_of(&(first..bytes.end.clamp(first + 1, MAX_FILE_SIZE)));
-        let _locked = self.lock(blocks, Access::Shared)?;
-        Ok(work())
+    /// Copies `bytes`, which the caller holds and has just changed in PM, to any cached spans.
+    #[inline]
+    pub(super) fn refresh_cache(&self, bytes: &Range<u64>) {
+        if !self.cache().is_empty() {
+            self.refresh_spans(bytes);
+        }
+    }
+
+    #[inline(never)]
+    fn refresh_spans(&self, bytes: &Range<u64>) {
+        let mut blocks = blocks_of(bytes);
+        while let Some(mut span) = self.cache().find(blocks.clone()) {
+            let held = span.blocks();
+            let part = within(bytes, &bytes_of(&held));
+            blocks.start = held.end;
+            span.seek(part.start);
+            if self.copy_out(part, true, 0, &mut span).is_err() {
+                drop(span);
+                // If the rest of the span cannot be written, the next sync says so.
+                let _ = self.cache().write_back(self, held.clone());
+                self.cache().evict(held);
+            }
+        }
     }
 
     /// Hands `sink` what `bytes` now hold, with zeros after the end. The caller holds them.
@@ -68,6 +81,12 @@ impl<P: Platform> FileOp<'_, P> {
     pub(super) fn copy_to_buffer(&self, offset: u64, buffer: &mut [u8]) -> Result {
         let bytes = offset..offset + buffer.len() as u64;
         cached_or_direct(|direct| self.copy_or_zero(&bytes, direct, &mut &mut *buffer))
+    }
+
+    /// Like [`FileOp::copy_to_buffer`], for blocks that are not unsynced and whose span is locked.
+    pub(super) fn copy_past_cache(&self, offset: u64, mut buffer: &mut [u8]) -> Result {
+        let bytes = offset..offset + buffer.len() as u64;
+        self.copy_or_zero(&bytes, true, &mut buffer)
     }
 
     /// Stores what `bytes` now hold at `offset` in PM. The caller holds them.
@@ -100,7 +119,7 @@ impl<P: Platform> FileOp<'_, P> {
             if !extent.has_data() {
                 sink.zero(len as usize)?;
                 sources.zeros += len;
-            } else if extent.addr.is_pm() {
+            } else if extent.addr.is_pm() && !file.is_unsynced(extent.blocks()) {
                 let offset = extent.addr.offset() + part.start % BLOCK_SIZE;
                 self.store.io().read_into(offset, len as usize, sink)?;
                 sources.pm += len;

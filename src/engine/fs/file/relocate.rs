@@ -6,11 +6,11 @@
 //! flags the extents as moving, copies them, and then commits those that still have the flag, which
 //! any write, truncation or fault takes away.
 
-use super::{bytes_of, walk, Draft, Entry, FileOp, Release};
+use super::{bytes_of, walk, within, Draft, Entry, FileOp};
 use crate::{
-    format::{Addr, Extent, Run, Size, State, MAX_RECORD_EXTENTS},
+    format::{Addr, Extent, Run, Size, State, BLOCK_SIZE, MAX_RECORD_EXTENTS},
     lock::Access,
-    seam::{Cache, CacheSpan, Pins, Platform, Runtime, Vector},
+    seam::{Cache, CacheSpan, Pins, Platform, Vector},
     store::Priority,
     Result,
 };
@@ -56,24 +56,14 @@ pub(crate) struct Arrival {
     pub(crate) merged: bool,
 }
 
-/// Keeps the old blocks until the cache has been refreshed from them.
-struct Displaced<R: Runtime>(R::Vec<Extent>);
-
-impl<R: Runtime> Release for Displaced<R> {
-    fn release(&mut self, old: Extent, _: &Extent) {
-        self.0.push(old);
-    }
-}
-
 impl<P: Platform> FileOp<'_, P> {
     /// Copies the disk data in `blocks` to PM, with the unwritten blocks if `unwritten_too`.
     pub(crate) fn promote(&self, blocks: Range<u64>, unwritten_too: bool) -> Result {
         let _locked = self.lock_settled(blocks.clone())?;
         let mut draft = Draft::new(self, Priority::Data, self.store.stamp())?;
-        let promoted = draft.promote(blocks.clone(), unwritten_too)?;
+        let promoted = draft.promote(blocks, unwritten_too)?;
         if promoted > 0 {
             draft.commit_promotion(promoted)?;
-            self.cache().discard(blocks);
         }
         Ok(())
     }
@@ -125,7 +115,10 @@ impl<P: Platform> FileOp<'_, P> {
         let (Some(first), Some(last)) = (pieces.last(), pieces.first()) else {
             return Ok(());
         };
-        let _locked = self.lock(first.from.start..last.from.end(), Access::Exclusive)?;
+        let span = first.from.start..last.from.end();
+        // The commit would wait for these with the lock held.
+        self.cache().wait_while_busy(span.clone());
+        let _locked = self.lock(span, Access::Exclusive)?;
         self.store.check_writable()?;
 
         while !pieces.is_empty() {
@@ -152,7 +145,10 @@ impl<P: Platform> FileOp<'_, P> {
                 blocks: draft.extents().iter().map(|extent| extent.len).sum(),
                 merged: draft.extents().len() < sources,
             };
-            self.commit_arrival(&mut draft, populate)?;
+            if populate {
+                draft.extents().iter().for_each(|it| self.populate(it));
+            }
+            draft.commit(Size::AtLeast(0), None)?;
             arrived(arrival);
         }
         Ok(())
@@ -187,44 +183,22 @@ impl<P: Platform> FileOp<'_, P> {
         outcome
     }
 
-    fn commit_arrival(&self, draft: &mut Draft<'_, P>, populate: bool) -> Result {
-        let mut displaced = Displaced::<P>(Default::default());
-        draft.commit_into(Size::AtLeast(0), None, &mut displaced)?;
-        let mut releaser = self.inode.releaser(self.store);
-        for old in displaced.0.iter() {
-            if old.has_data() {
-                self.refresh_cache(old, populate);
-            }
-            releaser.release(*old, &Extent::hole(old.blocks()));
-        }
-        Ok(())
-    }
-
-    /// Makes the cache agree with blocks that have just come to disk from `old`.
-    ///
-    /// This follows the commit, so a fill either asked where the blocks are after it, or has its
-    /// span in the cache by now. If `old` is on disk too, it is enough to wait for such fills.
-    fn refresh_cache(&self, old: &Extent, populate: bool) {
-        let cache = self.cache();
-        let mut blocks = old.blocks();
-        while !blocks.is_empty() {
-            let created = match populate {
-                true => cache.lock(self, blocks.clone()).ok(),
-                false => None,
-            };
-            let Some(mut span) = created.or_else(|| cache.find(blocks.clone())) else {
+    /// Caches what is about to leave PM for `arriving`, as far as that is easy.
+    fn populate(&self, arriving: &Extent) {
+        let mut blocks = within(
+            &arriving.blocks(),
+            &(0..self.file.size().div_ceil(BLOCK_SIZE)),
+        );
+        while !blocks.is_empty() && arriving.has_data() {
+            let Ok(mut span) = self.cache().lock(self, blocks.clone()) else {
                 return;
             };
-            blocks.start = span.blocks().end;
-            if !old.addr.is_pm() {
-                continue;
+            let held = span.blocks();
+            blocks.start = held.end;
+            let fill = |bytes| self.copy_past_cache(held.start * BLOCK_SIZE, bytes);
+            if span.fresh_bytes().map(fill) == Some(Ok(())) {
+                span.commit(false);
             }
-            let offset = old.addr_of(span.blocks().start).offset();
-            if self.store.io().read(offset, &mut span).is_err() {
-                drop(span);
-                return cache.discard(old.blocks());
-            }
-            span.commit(false);
         }
     }
 }
@@ -234,6 +208,7 @@ impl<P: Platform> Draft<'_, P> {
     /// Returns how many blocks that is.
     pub(super) fn promote(&mut self, blocks: Range<u64>, unwritten_too: bool) -> Result<u64> {
         let (file, mut moved, mut goal) = (self.op.file, 0, None);
+        self.op.expect_readable(blocks.clone())?;
         for home in file.homes(blocks).map(|entry| entry.extent) {
             if home.addr.is_pm() || !(home.has_data() || unwritten_too) {
                 continue;

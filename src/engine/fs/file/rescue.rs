@@ -8,7 +8,7 @@
 use super::{FileOp, ALL_BLOCKS};
 use crate::{
     atomic::Relaxed,
-    format::{Addr, DeviceSet, Extent, Run, Tier, BLOCK_BYTES},
+    format::{Addr, DeviceSet, Extent, Run, Tier},
     seam::{Cache, CacheSpan, Platform, Vector},
     store::{Fit, FlushCursor, Priority, Request, ANY_DISK_TIER},
     Error, Result,
@@ -20,8 +20,6 @@ const ATTEMPTS: u32 = 8;
 
 impl<P: Platform> FileOp<'_, P> {
     /// Makes all the cached writes durable after a failure. The caller holds the whole file.
-    ///
-    /// Some may then be in PM, so the caller commits or abandons them all before it lets go.
     pub(super) fn rescue(&self) -> Result {
         for _ in 0..ATTEMPTS {
             // Until all have moved, lest one be given a place that has just failed.
@@ -56,8 +54,11 @@ impl<P: Platform> FileOp<'_, P> {
         while let Some(entry) = unsynced.map.range(next..ALL_BLOCKS.end).next() {
             let (extent, device) = (entry.extent, entry.extent.addr.device());
             let is_lost = has_lost_writes(device);
-            let is_doubtful = is_lost || !is_all_written || self.store.is_out_of_order(device);
-            if is_doubtful && !extent.addr.is_pm() {
+            let is_doubtful = match extent.addr.is_pm() {
+                true => io.is_bad(extent.run()),
+                false => is_lost || !is_all_written || self.store.is_out_of_order(device),
+            };
+            if is_doubtful {
                 let moved = self.move_cached(&extent, &mut goal, vacated)?;
                 if is_lost && moved < extent.len {
                     return Err(Error::Io);
@@ -82,16 +83,12 @@ impl<P: Platform> FileOp<'_, P> {
             let first = span.blocks().start;
             let run = self.new_place(span.blocks(), *goal, tier)?;
             let old = extent.clip(first..first + run.len);
-            if run.addr.is_pm() {
-                let bytes = &span[..run.len as usize * BLOCK_BYTES];
-                self.store.io().write(run.addr.offset(), bytes);
-            }
             let addr = run.addr;
             self.file
                 .unsynced
                 .map
                 .set(Extent { addr, ..old }.into(), drop);
-            span.commit(!addr.is_pm());
+            span.commit(true);
             vacated.push(old);
             (rest.start, moved, *goal) = (old.end(), moved + old.len, Some(run.end()));
             P::relax();

@@ -35,6 +35,7 @@ impl<P: Platform> FileOp<'_, P> {
         if grows {
             draft.zero_tail(size)?;
         } else if size < MAX_FILE_SIZE {
+            self.expect_idle(size / BLOCK_SIZE..cut.end)?;
             self.unmap(size / BLOCK_SIZE..cut.end, Pins::Wait)?;
             if file.homes(cut.clone()).next().is_some() {
                 draft.push(Extent::hole(cut.clone()))?;
@@ -48,7 +49,7 @@ impl<P: Platform> FileOp<'_, P> {
         drop(change);
         draft.committed();
         if !grows {
-            inode.cache().discard(cut);
+            inode.cache().cut(size..u64::MAX);
             inode.expect_garbage();
         }
         Ok(())
@@ -62,6 +63,7 @@ impl<P: Platform> FileOp<'_, P> {
         if file.is_unsynced(blocks_of(&bytes)) {
             self.settle_locked(ALL_BLOCKS.end)?;
         }
+        self.expect_idle(blocks_of(&bytes))?;
         let size = file.size();
         // Nothing after the end of the file need be kept, so a hole that reaches it takes
         // the last block whole.
@@ -94,7 +96,7 @@ impl<P: Platform> FileOp<'_, P> {
             draft.push(Extent::hole(whole.clone()))?;
         }
         draft.commit(Size::AtLeast(0), Some(time))?;
-        inode.cache().discard(whole);
+        inode.cache().cut(bytes);
         inode.expect_garbage();
         Ok(())
     }
@@ -114,6 +116,7 @@ impl<P: Platform> FileOp<'_, P> {
             return Err(Error::TooBig);
         }
         self.settle_locked(ALL_BLOCKS.end)?;
+        self.expect_idle(ALL_BLOCKS)?;
         self.unmap(from.min(to)..ALL_BLOCKS.end, Pins::Wait)?;
         let mut change = Change::begin(store, [inode])?;
         change.append(
@@ -125,6 +128,9 @@ impl<P: Platform> FileOp<'_, P> {
                 time,
             },
         )?;
-        change.commit_with(Priority::Metadata, || inode.cache().discard(ALL_BLOCKS))
+        change.commit(Priority::Metadata)?;
+        drop(change);
+        inode.cache().cut(0..u64::MAX);
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 //! One step of a write, and its locks. `write_pm.rs` and `cached.rs` have the ways to take it.
 
-use super::{blocks_of, FileOp, ALL_BLOCKS};
+use super::{blocks_of, bytes_of, within, FileOp, ALL_BLOCKS};
 use crate::{
     format::{Time, BLOCK_SIZE, MAX_FILE_SIZE},
     lock::{Access, RangeGuard, WordGuard},
@@ -93,6 +93,23 @@ impl<P: Platform> Step<'_, P> {
     #[inline]
     pub(crate) fn would_overtake(&self) -> bool {
         self.op.file.would_overtake(&self.bytes)
+    }
+
+    /// Whether some of what the file has in `block` outlives the step.
+    pub(super) fn keeps_part_of(&self, block: u64) -> bool {
+        let present = within(&(0..self.op.file.size()), &bytes_of(&(block..block + 1)));
+        !present.is_empty() && within(&self.bytes, &present) != present
+    }
+
+    /// Gives way unless what it keeps of its first and last blocks can be read with no disk.
+    pub(super) fn expect_readable_edges(&self) -> Result {
+        let blocks = blocks_of(&self.bytes);
+        for edge in [blocks.start, blocks.end - 1] {
+            if self.keeps_part_of(edge) {
+                self.op.expect_readable(edge..edge + 1)?;
+            }
+        }
+        Ok(())
     }
 
     /// Commits the file's cached writes. The step must have locked the whole file.

@@ -23,8 +23,10 @@ impl<P: Platform> Step<'_, P> {
         suits_journal: impl FnOnce() -> bool,
         source: &mut impl Source<P>,
     ) -> Result<Placement> {
+        self.op.expect_idle(blocks_of(&self.bytes))?;
         if let Some(offset) = self.word_in_place() {
             self.write_in_word(offset, source)?;
+            self.op.refresh_cache(&self.bytes);
             return Ok(Placement::Pm);
         }
         let FileOp {
@@ -50,8 +52,11 @@ impl<P: Platform> Step<'_, P> {
         let mut deltas = SmallVec::<P, bool, 4>::new(false);
         let mut placement = Placement::Pm;
         if !blocks.is_empty() {
-            self.op.unmap(blocks.clone(), Pins::Wait)?;
             let home = file.home(blocks.start).extent;
+            if home.is_disk_data() || home.end() < blocks.end {
+                self.expect_readable_edges()?;
+            }
+            self.op.unmap(blocks.clone(), Pins::Wait)?;
             if home.is_disk_data() && suits_journal() {
                 draft.allocate_journal(blocks, &mut deltas)?;
                 placement = Placement::Journal;
@@ -88,6 +93,7 @@ impl<P: Platform> Step<'_, P> {
             .state
             .apply_to_file(&record, &mut inode.releaser(store))?;
         draft.committed();
+        self.op.refresh_cache(bytes);
         Ok(placement)
     }
 

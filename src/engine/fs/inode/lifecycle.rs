@@ -168,7 +168,7 @@ impl<P: Platform> Inode<P> {
             store.commit(&[store.inodes().state_store(self.ino(), InodeState::Free)]);
         }
         if let Ok(file) = self.file() {
-            file.release_all(&mut self.releaser(store));
+            file.release_all(&mut self.last_releaser(store));
             if file.has_used_journal() {
                 store.journal().owners().remove(self.ino());
             }
