@@ -90,6 +90,25 @@ struct tpfs_tier_room {
 	__u64	room_bytes;		/* at least that, or else all there is */
 };
 
+/* As a share, nothing has been read. */
+#define TPFS_NO_SHARE			0xffffffffU
+
+/* How well PM has lately served the reads that got past the page cache. */
+struct tpfs_heat_info {
+	__u64	overlay_bytes;		/* free PM that holds clean overlays */
+	__u32	pm_share;		/* in millionths, or TPFS_NO_SHARE */
+	__u32	pm_share_doubled;	/* estimated, for twice the PM */
+	__u32	pm_share_quadrupled;
+	__u8	reserved[12];
+};
+
+struct tpfs_overlaid_range {
+	__u64	offset;			/* the first byte in the file */
+	__u64	length;
+	__u64	pm_bytes;		/* on a disk, with an overlay in PM */
+	__u8	reserved[8];
+};
+
 struct tpfs_new_disk {
 	__u32	major;
 	__u32	minor;
@@ -125,6 +144,10 @@ struct tpfs_disk_choice {
 
 /* For a caller that is about to move or pin many files. */
 #define TPFS_IOC_GET_ROOM	_IOWR(TPFS_IOC_MAGIC, 20, struct tpfs_tier_room)
+
+#define TPFS_IOC_GET_HEAT	_IOR(TPFS_IOC_MAGIC, 21, struct tpfs_heat_info)
+
+#define TPFS_IOC_GET_OVERLAID	_IOWR(TPFS_IOC_MAGIC, 22, struct tpfs_overlaid_range)
 
 /* The rest need CAP_SYS_ADMIN. This one overwrites the start of the disk. */
 #define TPFS_IOC_ADD_DISK	_IOW(TPFS_IOC_MAGIC, 7, struct tpfs_new_disk)

@@ -60,6 +60,11 @@ impl<P: Platform> Checker<P> {
             epoch: bad.epoch,
             saved_space: bad.saved_space,
             label: if in_use { bad.label } else { good.label },
+            ro_compat: if in_use {
+                bad.ro_compat
+            } else {
+                good.ro_compat
+            },
             incompat: if in_use { bad.incompat } else { good.incompat },
             ..*good
         };

@@ -80,6 +80,7 @@ impl<P: Platform> Checker<P> {
         let mut runs = P::Vec::<Run>::default();
         let (mut free_inodes, mut inodes) = (P::Vec::default(), 0u64);
         let (mut guests, mut saved_guests) = (P::Vec::default(), P::Vec::default());
+        let mut overlays = P::Vec::default();
         self.store
             .inodes()
             .guests()
@@ -92,11 +93,15 @@ impl<P: Platform> Checker<P> {
                 Ok(())
             }
             SavedItem::Guest(ino, place) => saved_guests.try_push((ino, place.ino())),
+            SavedItem::Overlay { block, home, .. } => overlays.try_push((Addr::pm(block), home)),
             // It is only an estimate, which a scan makes afresh.
             SavedItem::UnlinkReserve(_) => Ok(()),
         })?;
         for list in [&mut free_inodes, &mut guests, &mut saved_guests] {
             list.sort_unstable();
+        }
+        if !overlays_fit(&mut overlays, &mut runs) {
+            return Ok(false);
         }
         runs.try_reserve(report.claims.len())?;
         runs.extend_with(report.claims.len(), |index| report.claims[index].run);
@@ -127,4 +132,18 @@ impl<P: Platform> Checker<P> {
         });
         all_covered && runs.next().is_none()
     }
+}
+
+/// Whether each overlay has a `free` block of PM and a home to itself.
+fn overlays_fit(overlays: &mut [(Addr, Addr)], free: &mut [Run]) -> bool {
+    free.sort_unstable_by_key(|run| run.addr);
+    let is_free = |block: Addr| {
+        let found = free.get(free.partition_point(|run| run.end() <= block));
+        found.is_some_and(|run| run.addr <= block)
+    };
+    overlays.sort_unstable_by_key(|&(_, home)| home);
+    let share_a_home = overlays.windows(2).any(|pair| pair[0].1 == pair[1].1);
+    overlays.sort_unstable();
+    let share_a_block = overlays.windows(2).any(|pair| pair[0].0 == pair[1].0);
+    !share_a_home && !share_a_block && overlays.iter().all(|&(block, _)| is_free(block))
 }

@@ -39,6 +39,13 @@ pub const REOPEN_DISK: u32 = ioctl(IN, 9, DiskChoice::SIZE);
 pub const REMOVE_DISK: u32 = ioctl(IN, 10, DiskChoice::SIZE);
 /// Fills in the [`TierRoom`], for a caller about to move or pin many files.
 pub const GET_ROOM: u32 = ioctl(IN | OUT, 20, TierRoom::SIZE);
+/// Gets the volume's [`HeatInfo`].
+pub const GET_HEAT: u32 = ioctl(OUT, 21, HeatInfo::SIZE);
+/// Fills in the [`OverlaidRange`] of a file.
+pub const GET_OVERLAID: u32 = ioctl(IN | OUT, 22, OverlaidRange::SIZE);
+
+/// As a share in [`HeatInfo`]: nothing has been read.
+pub const NO_SHARE: u32 = u32::MAX;
 
 /// As a tier, no pin.
 pub const NO_TIER: u32 = u32::MAX;
@@ -171,6 +178,36 @@ on_media! {
         16 => pub wanted_bytes: u64,
         /// At least that, or else all that there is.
         24 => pub room_bytes: u64,
+    }
+}
+
+on_media! {
+    /// How well PM has lately served the reads that got past the page cache.
+    pub struct HeatInfo: 32 {
+        /// The free PM that holds clean overlays.
+        0 => pub overlay_bytes: u64,
+        /// The share of those reads that PM served, in millionths, or [`NO_SHARE`].
+        8 => pub pm_share: u32,
+        /// An estimate of that for twice the PM.
+        12 => pub pm_share_doubled: u32,
+        /// And for four times the PM.
+        16 => pub pm_share_quadrupled: u32,
+        /// Zeros.
+        20 => pub reserved: [u8; 12],
+    }
+}
+
+on_media! {
+    /// Some bytes of a file.
+    pub struct OverlaidRange: 32 {
+        /// The first.
+        0 => pub offset: u64,
+        /// How many.
+        8 => pub length: u64,
+        /// How many of them lie on a disk and have an overlay in PM, clean or dirty.
+        16 => pub pm_bytes: u64,
+        /// Zeros.
+        24 => pub reserved: [u8; 8],
     }
 }
 

@@ -51,7 +51,7 @@ pub use fs::{
 pub use mkfs::FormatOptions;
 pub use seam::{Migration, Placement};
 pub use stats::Counter;
-pub use store::{DeviceHealth, DeviceUsage, Failure, JournalUsage, Media, Usage};
+pub use store::{DeviceHealth, DeviceUsage, Failure, JournalUsage, Media, ReadShares, Usage};
 pub use tiering::{Hosted, InodeCache, MoverState, Prediction, Write};
 pub use tunables::{parse_size, BadValue, Setting, Tunable, Tunables};
 pub use volume::Volume;

@@ -6,7 +6,7 @@ use crate::{
     format::{
         padded_label, Attr, InodeState, Kind, Layout, Member, Record, SuperHeader, Superblock,
         Uuid, BLOCK_SIZE, FORMAT_VERSION, INCOMPAT_GUARDS, INCOMPAT_GUEST_INODES, MAX_DEVICES,
-        MAX_PM_BLOCKS, SUPERBLOCK_MAGIC,
+        MAX_PM_BLOCKS, RO_COMPAT_SAVED_OVERLAYS, SUPERBLOCK_MAGIC,
     },
     fs::{NewInode, RawInode},
     seam::{Host, Platform, Pm},
@@ -48,7 +48,7 @@ impl FormatOptions<'_> {
             version: FORMAT_VERSION,
             block_size: BLOCK_SIZE as u32,
             compat: 0,
-            ro_compat: 0,
+            ro_compat: RO_COMPAT_SAVED_OVERLAYS,
             incompat: INCOMPAT_GUARDS | INCOMPAT_GUEST_INODES,
             uuid: self.uuid,
             label,

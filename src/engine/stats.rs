@@ -15,6 +15,16 @@ named_enum! {
         ReadPmBytes = "read_pm_bytes",
         /// Bytes of disk data read, mostly from the page cache.
         ReadDiskBytes = "read_disk_bytes",
+        /// Bytes of disk data that clean overlays supplied, in whole blocks.
+        OverlayHitBytes = "overlay_hit_bytes",
+        /// Those among them that filled the page cache.
+        OverlayFillBytes = "overlay_fill_bytes",
+        /// Bytes of committed disk data that readers had to get from the disks.
+        OverlayMissBytes = "overlay_miss_bytes",
+        /// Blocks that stayed in PM as clean overlays when they were written to a disk.
+        OverlaysKept = "overlay_kept_blocks",
+        /// Clean overlays that gave way to hotter ones.
+        OverlaysDisplaced = "overlay_displaced_blocks",
         /// Bytes written to PM, outside the journal.
         WritePmBytes = "write_pm_bytes",
         /// Bytes written to the journal, as the writers count them.
@@ -51,12 +61,14 @@ named_enum! {
         GroupBlocks = "migrated_group_blocks",
         /// Blocks moved from PM to a disk and the page cache, because they were read so much.
         ReadBlocks = "migrated_read_blocks",
-        /// Blocks moved to PM, because they were read so much.
+        /// Blocks copied to PM, because they were read so much.
         ReverseBlocks = "migrated_reverse_blocks",
         /// Blocks moved to PM by page faults.
         FaultBlocks = "migrated_fault_blocks",
         /// Blocks moved from a filling tier of disks to a slower one.
         TierBlocks = "migrated_tier_blocks",
+        /// Blocks moved to a faster tier of disks, because they were read so much.
+        RiseBlocks = "migrated_rise_blocks",
         /// Blocks moved on request.
         RequestedBlocks = "migrated_requested_blocks",
         /// Logs moved to a disk.

@@ -32,8 +32,10 @@ named_enum! {
         DataflowSeconds = "dataflow_seconds",
         /// Whether an imbalance moves read-hot data out of PM.
         ReadMigration = "read_migration",
-        /// Whether an imbalance moves read-hot data into PM.
+        /// Whether read-hot data gets clean overlays in PM.
         ReverseMigration = "reverse_migration",
+        /// Whether read-hot data moves to a faster tier of disks.
+        RiseMigration = "rise_migration",
         /// A file that is not written for this long is cold as a whole.
         IdleSeconds = "idle_seconds",
         /// The most data that migration moves as one.
@@ -107,6 +109,7 @@ impl Tunable {
             Self::CheckpointSeconds => (300, Number(1, DAY)),
             Self::ReadMigration
             | Self::ReverseMigration
+            | Self::RiseMigration
             | Self::CacheDemoted
             | Self::Journal
             | Self::JournalDelta

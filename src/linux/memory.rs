@@ -114,6 +114,12 @@ pub fn is_plentiful() -> bool {
     unsafe { bindings::shim_free_pages_percent() >= 25 }
 }
 
+/// Whether at least a quarter of DRAM is free, or holds caches that could make way.
+pub fn is_available() -> bool {
+    // SAFETY: It only reads counters.
+    unsafe { bindings::shim_available_pages_percent() >= 25 }
+}
+
 type Items<T> = kernel::alloc::Vec<T, NoFs>;
 
 /// A growable array. Only [`Vec::try_reserve`] fails: the other methods wait for memory.

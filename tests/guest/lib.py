@@ -103,6 +103,11 @@ def extents(path):
     return [(item["offset"], item["length"], item["tier"]) for item in found]
 
 
+def overlaid(path):
+    """Return how many of its bytes on disks have an overlay in PM."""
+    return sum(item["pm_bytes"] for item in json.loads(run("tpfs", "map", "--json", path)))
+
+
 def placement(path):
     """Like extents, joining neighbours on one tier."""
     joined = []

@@ -20,6 +20,7 @@ from lib import (
     migrate,
     noise,
     opened,
+    overlaid,
     run,
     run_each,
     tiers,
@@ -138,8 +139,11 @@ def reverse_migration():
 
         wait_until(lambda: volume.count("migrated_reverse_blocks") > 0, "it is back", reader(hot))
         expect_settling(volume, reader(hot))
-        expect_eq((tiers(hot), tiers(cold)), ({PM}, {DISK}), "tiers")
+        expect_eq(extents(hot), [(0, 2 * MIB, DISK)], "extents")
+        expect_eq((overlaid(hot), overlaid(cold)), (2 * MIB, 0), "bytes copied to PM")
+        before = volume.count("read_pm_bytes")
         expect_eq(hot.read_bytes(), noise(2 * MIB), "contents")
+        expect_eq(volume.count("read_pm_bytes") - before, 2 * MIB, "bytes read from PM")
 
 
 def expect_settling(volume, read):

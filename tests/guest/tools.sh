@@ -66,7 +66,7 @@ mount -t tmpfs none /mnt/tree/other-volume
 touch /mnt/tree/other-volume/file
 
 tpfs migrate --to 2 /mnt/tree
-expect_eq "$(json it tpfs map --json "$odd")" "[{'length': 10000, 'offset': 0, 'tier': 2}]" "the map"
+expect_eq "$(json it tpfs map --json "$odd")" "[{'length': 10000, 'offset': 0, 'pm_bytes': 0, 'tier': 2}]" "the map"
 expect_eq "$(tiers_of /mnt/tree) $(tiers_of /mnt/outside)" "2 0" "tiers inside and outside the tree"
 tpfs migrate --to 0 /mnt/tree/big
 expect_eq "$(tiers_of /mnt/tree/big)" 0 "tiers"

@@ -62,6 +62,9 @@ fn visit(volume: &Volume, inode: &Inode, model: &mut Model) -> Id {
         Kind::File => contents(volume, inode, false).expect("the file can be read"),
         _ => inode.symlink_target().unwrap_or_default().into(),
     });
+    if inode.kind() == Kind::File && volume.overlay_blocks() > 0 {
+        check_overlays(volume, inode, &node.data);
+    }
     check_mappings(volume, inode, &node.data);
     inode.cache().check(volume, inode, &node.data);
     model.nodes.insert(attr.gid, node);
@@ -110,6 +113,20 @@ pub fn contents(volume: &Volume, inode: &Inode, direct: bool) -> Result<Vec<u8>>
         done += read;
     }
     Ok(data)
+}
+
+/// Each block by itself, since a read passes over an overlay whose neighbours have none.
+fn check_overlays(volume: &Volume, inode: &Inode, data: &[u8]) {
+    for (offset, expected) in (0..).step_by(BLOCK_BYTES).zip(data.chunks(BLOCK_BYTES)) {
+        if volume.overlaid_bytes(inode, offset..offset + 1) == Ok(1) {
+            let mut found = [0; BLOCK_BYTES];
+            let read = volume.read(inode, offset, BLOCK_SIZE, true, &mut &mut found[..]);
+            assert!(
+                read.is_ok() && found.starts_with(expected),
+                "the overlay at {offset} is stale"
+            );
+        }
+    }
 }
 
 /// A mapping shows what a read does, and zeros after the end.

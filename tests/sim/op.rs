@@ -49,6 +49,8 @@ pub enum Op {
     Append(Path, u64, How),
     /// Reads the whole file; directly, if true.
     Read(Path, bool),
+    /// Reads each block directly, so that those on disks get clean overlays.
+    Warm(Path),
     Truncate(Path, u64),
     /// At an offset, so many bytes; extending the file, if true.
     Allocate(Path, u64, u64, bool),

@@ -75,6 +75,7 @@ pub fn catalogue() -> Vec<Op> {
         Write("d/a", 7, 3 * BLOCK, How::Plain),
         Write("d/a", BLOCK + 7, 30, How::Sync),
         Store("d/a", 3),
+        Warm("b"),
         Reclaim,
         Evict,
         Background(400),
@@ -163,7 +164,7 @@ fn on_data(rng: &mut Rng) -> Op {
             fault,
         ],
     );
-    match rng.u8(..32) {
+    match rng.u8(..34) {
         0..5 => Write(file, offset, len, how),
         5..9 => Write(file, offset / 2, rng.u64(1..300), how),
         9 => Write(file, offset / 2, rng.u64(1..9), How::SameTick),
@@ -182,6 +183,7 @@ fn on_data(rng: &mut Rng) -> Op {
         24 => Create(file),
         25 => Peek(file, offset),
         26..29 => CachedStore(file, offset),
+        29 | 30 => Warm(file),
         _ => Migrate(file, rng.u8(..3)),
     }
 }

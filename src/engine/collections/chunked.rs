@@ -2,7 +2,10 @@
 
 //! An array in pieces, so that a long one needs no long allocation and never moves.
 
-use crate::seam::{Runtime, Vector};
+use crate::{
+    seam::{Runtime, Vector},
+    Result,
+};
 use core::ops::{Index, IndexMut};
 
 const CHUNK_ITEMS: usize = 512;
@@ -29,6 +32,18 @@ impl<R: Runtime, T> Chunked<R, T> {
             chunk
         });
         array
+    }
+
+    /// An array of `len` items, each made afresh.
+    pub(crate) fn try_from_fn(len: usize, make: impl Fn() -> T) -> Result<Self> {
+        let mut array = Self::default();
+        array.0.try_reserve(len.div_ceil(CHUNK_ITEMS))?;
+        for first in (0..len).step_by(CHUNK_ITEMS) {
+            let chunk = Vector::try_from_fn(CHUNK_ITEMS.min(len - first), |_| make())?;
+            array.0.push(chunk);
+            R::relax();
+        }
+        Ok(array)
     }
 
     #[inline]

@@ -53,6 +53,15 @@ pub enum SavedItem {
     UnlinkReserve(u64),
     /// This inode lies there, away from its home.
     Guest(Ino, InodePlace),
+    /// A free block of PM holds a copy of a disk's. These come after the free blocks.
+    Overlay {
+        /// The PM block.
+        block: u64,
+        /// The disk block.
+        home: Addr,
+        /// How often that had been read lately.
+        heat: u8,
+    },
 }
 
 impl SavedItem {
@@ -64,6 +73,9 @@ impl SavedItem {
             Self::InodeCount(count) => (3, 0, count),
             Self::UnlinkReserve(blocks) => (4, 0, blocks),
             Self::Guest(ino, place) => (5, place.ino(), ino),
+            Self::Overlay { block, home, heat } => {
+                (8, block, home.bits() | (u64::from(heat) << 56))
+            }
         };
         RawItem {
             kind,
@@ -92,6 +104,11 @@ impl SavedItem {
             3 => Ok(Self::InodeCount(value)),
             4 => Ok(Self::UnlinkReserve(value)),
             5 => Ok(Self::Guest(value, InodePlace::of(place))),
+            8 => Ok(Self::Overlay {
+                block: place,
+                home: Addr::from_bits(value),
+                heat: (value >> 56) as u8,
+            }),
             _ => Err(Damage::SavedSpace.into()),
         }
     }

@@ -21,6 +21,9 @@ pub const MAX_LABEL_LEN: usize = 64;
 /// Reserved: records carry checksums of file data. No code sets or understands it yet.
 pub const RO_COMPAT_DATA_CHECKSUMS: u64 = 1 << 0;
 
+/// The saved space may list clean overlays, which whoever writes must keep true.
+pub const RO_COMPAT_SAVED_OVERLAYS: u64 = 1 << 1;
+
 /// Each member has a [`Guard`], and each disk has [`super::Epochs`] of its own.
 pub const INCOMPAT_GUARDS: u64 = 1 << 0;
 
@@ -30,7 +33,7 @@ pub const INCOMPAT_FORGOTTEN_DISKS: u64 = 1 << 1;
 /// An inode may lie away from its home. See [`super::Tenant`].
 pub const INCOMPAT_GUEST_INODES: u64 = 1 << 2;
 
-const KNOWN_RO_COMPAT: u64 = 0;
+const KNOWN_RO_COMPAT: u64 = RO_COMPAT_SAVED_OVERLAYS;
 const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS | INCOMPAT_FORGOTTEN_DISKS | INCOMPAT_GUEST_INODES;
 
 /// The offset of [`SuperHeader::sequence`].
@@ -257,6 +260,11 @@ impl SuperHeader {
     /// Whether the volume has [`INCOMPAT_GUEST_INODES`].
     pub fn allows_guests(&self) -> bool {
         self.incompat & INCOMPAT_GUEST_INODES != 0
+    }
+
+    /// Whether the volume has [`RO_COMPAT_SAVED_OVERLAYS`].
+    pub fn saves_overlays(&self) -> bool {
+        self.ro_compat & RO_COMPAT_SAVED_OVERLAYS != 0
     }
 
     /// Whether the first `copy` has lost the guard that a volume with this header has.

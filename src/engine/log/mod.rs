@@ -89,7 +89,7 @@ impl<P: Platform> Log<P> {
 
     /// Adds a record to a log that does not count yet, and so needs no order.
     pub(crate) fn add(&self, store: &Store<P>, record: &Record<'_>, priority: Priority) -> Result {
-        let mark = self.stage(store, record, priority)?;
+        let mark = self.write_unmarked(store, record, priority)?;
         store.io().write_word(mark.offset, mark.word);
         Ok(())
     }
@@ -150,9 +150,23 @@ impl<P: Platform> Log<P> {
 
     /// Writes `record` without its mark, and returns the store that commits it.
     ///
-    /// A record that is never committed is a gap, which replay steps over.
+    /// A record that is never committed is a gap, which replay steps over. The disk data that it
+    /// names has been written by now, so any older copies of those blocks go.
     #[inline]
     pub(crate) fn stage(
+        &self,
+        store: &Store<P>,
+        record: &Record<'_>,
+        priority: Priority,
+    ) -> Result<WordStore> {
+        if let Record::Map { extents, .. } = record {
+            store.forget_overlays_of(extents);
+        }
+        self.write_unmarked(store, record, priority)
+    }
+
+    #[inline]
+    fn write_unmarked(
         &self,
         store: &Store<P>,
         record: &Record<'_>,

@@ -34,6 +34,15 @@ pub trait Backing {
     /// It fails for blocks that are lost, or that a failed flush may have lost.
     fn data_run(&self, block: u64) -> Result<(u64, Option<Addr>)>;
 
+    /// For filling `blocks`, which [`Backing::data_run`] puts at `addr`: has `read` fetch each part
+    /// from there, or from its overlay. A part in PM must be copied at once, taking no lock.
+    fn fill_from(
+        &self,
+        blocks: Range<u64>,
+        addr: Addr,
+        read: impl FnMut(Range<u64>, Addr) -> Result,
+    ) -> Result;
+
     /// For writeback: how many blocks from `block` on lie alike, and where they go if unsynced.
     fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>);
 

@@ -52,12 +52,14 @@ named_enum! {
         Group = "group",
         /// Read-hot data leaves PM for a disk and the page cache.
         Read = "read",
-        /// Read-hot data comes to PM.
+        /// Read-hot data is copied to PM.
         Reverse = "reverse",
         /// Mapped data comes to PM.
         Fault = "fault",
         /// Write-cold data leaves a filling tier of disks.
         Tier = "tier",
+        /// Read-hot data leaves a slow tier of disks for a faster one.
+        Rise = "rise",
         /// Someone asked.
         Requested = "requested",
         /// The journal's blocks go home.

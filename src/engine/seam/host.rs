@@ -40,6 +40,11 @@ pub trait Host {
     /// Whether DRAM is plentiful enough to cache data that nobody has asked for.
     fn memory_is_plentiful(&self) -> bool;
 
+    /// Whether DRAM could cache more data that is in demand, if need be in place of other data.
+    fn can_cache_more(&self) -> bool {
+        true
+    }
+
     /// Whether the calling thread may use the room that is kept for the administrator.
     fn is_privileged(&self) -> bool {
         true

@@ -67,6 +67,8 @@ named_enum! {
         Superblock = "superblock",
         /// The most that a disk's epoch may be, before its label has that epoch.
         Epoch = "epoch",
+        /// A clean overlay, before another thread's unmount lists it.
+        Overlay = "overlay",
     }
 }
 

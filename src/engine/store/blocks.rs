@@ -101,6 +101,7 @@ impl<P: Platform> Store<P> {
     /// Frees blocks to which nothing durable has referred since they were allocated.
     #[inline]
     pub(crate) fn release_unused(&self, run: Run) {
+        self.forget_overlays(run);
         if !self.space.give(run) {
             let (addr, damage) = (run.addr, Damage::SharedBlock);
             self.host()
@@ -133,6 +134,7 @@ impl<P: Platform> Store<P> {
         }
         self.repromise(self.space.promised(), 0);
         self.inode_pools.reset();
+        self.forget_all_overlays();
     }
 
     /// Changes the PM set aside for one user's log pages from `old` blocks to `new`.
@@ -148,10 +150,11 @@ impl<P: Platform> Store<P> {
         self.must_scan.store(true, Relaxed);
     }
 
-    /// Says whether PM that has just been taken is good. If not, its bad blocks are set aside and
-    /// the rest are freed.
+    /// Empties PM that has just been taken, and says whether it is good. If not, its bad blocks are
+    /// set aside and the rest are freed.
     #[inline]
     fn keep_if_good(&self, run: Run) -> bool {
+        self.vacate(run);
         let is_bad = self.io.is_bad(run);
         if is_bad {
             self.set_aside(run);

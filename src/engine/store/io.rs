@@ -6,7 +6,9 @@ use super::health::{Failure, Health};
 use crate::{
     atomic::{AtomicU32, SeqCst},
     format::{Addr, Device, DeviceSet, Run, BLOCK_SIZE, MAX_DEVICES},
-    seam::{Disks, Fence, Host, Lock, LockClass, Platform, Pm, Runtime, Sink, Source, Vector},
+    seam::{
+        Disks, Fence, Host, Lock, LockClass, Part, Platform, Pm, Runtime, Sink, Source, Vector,
+    },
     Error, Result,
 };
 
@@ -183,6 +185,12 @@ impl<P: Platform> Io<P> {
         Ok(stored)
     }
 
+    /// Copies within PM.
+    pub(super) fn copy(&self, from: u64, to: u64, len: usize) -> Result {
+        let copied = self.media.pm.copy(from, to, len);
+        copied.inspect_err(|&error| self.note_pm_failure(error, from))
+    }
+
     #[inline]
     pub(crate) fn zero(&self, offset: u64, len: usize) {
         self.media.pm.zero(offset, len);
@@ -209,6 +217,12 @@ impl<P: Platform> Io<P> {
             return self.read(from.offset(), buffer);
         }
         self.request(Failure::Read, from, |disks| disks.read(from, buffer))
+    }
+
+    /// Reads all of `parts` at once in the background. The caller finds out whose a failure is.
+    pub(super) fn read_together(&self, parts: &[Part], into: &mut [u8]) -> Result {
+        let [read, _] = self.media.disks.exchange(parts, into, &[], &[]);
+        read
     }
 
     /// Writes whole blocks of a disk.

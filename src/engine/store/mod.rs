@@ -17,6 +17,7 @@ mod inodes;
 mod io;
 mod journal;
 mod labels;
+mod overlays;
 mod owners;
 mod saved_space;
 mod space;
@@ -33,6 +34,8 @@ pub use inodes::InodeTable;
 pub(crate) use io::DELTA_PIECE;
 pub use io::{FlushCursor, Io, Media};
 pub use journal::{Journal, JournalUsage};
+pub(crate) use overlays::{Claimant, MAX_ADMISSION_BLOCKS, RISE_BLOCKS};
+pub use overlays::{DiskRead, Miss, Portion, ReadShares};
 pub(crate) use owners::Owner;
 pub use space::{Fit, Priority, Request, Space, ANY_DISK_TIER};
 pub use usage::{DeviceUsage, Usage};
@@ -51,6 +54,7 @@ use commit::Transactions;
 use epochs::DiskEpochs;
 use inodes::InodePools;
 use journal::JournalArea;
+use overlays::Overlays;
 use unreadable::Unreadable;
 
 /// A volume's devices and their free space. The layers above reach the media only through it.
@@ -69,6 +73,7 @@ pub struct Store<P: Platform> {
     inode_pools: InodePools<P>,
     transactions: Transactions<P>,
     journal_area: JournalArea<P>,
+    overlays: Overlays<P>,
     unreadable: Unreadable<P>,
 }
 
@@ -105,6 +110,7 @@ impl<P: Platform> Store<P> {
             inode_pools: InodePools::new()?,
             transactions: Transactions::new()?,
             journal_area: JournalArea::new(&layout)?,
+            overlays: Overlays::default(),
             unreadable: Unreadable::default(),
             layout,
         })

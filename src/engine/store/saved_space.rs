@@ -14,7 +14,11 @@ use crate::{
 
 impl<P: Platform> Store<P> {
     /// Visits everything that is to be saved.
-    fn for_each_item_to_save(&self, mut visit: impl FnMut(SavedItem) -> Result) -> Result {
+    fn for_each_item_to_save(
+        &self,
+        header: &SuperHeader,
+        mut visit: impl FnMut(SavedItem) -> Result,
+    ) -> Result {
         visit(SavedItem::InodeCount(self.inodes().count()))?;
         visit(SavedItem::UnlinkReserve(self.space.promised()))?;
         self.inode_pools
@@ -26,21 +30,27 @@ impl<P: Platform> Store<P> {
         self.space.devices().try_for_each(|device| {
             self.space
                 .for_each_free(device, |run| visit(SavedItem::Free(run)))
-        })
+        })?;
+        if header.saves_overlays() {
+            self.for_each_overlay_to_save(visit)?;
+        }
+        Ok(())
     }
 
     /// Writes the saved space into free PM, without a fence, and returns its first page.
-    pub(super) fn save_space(&self, epoch: u64) -> Result<u64> {
-        let mut items = 0usize;
-        self.for_each_item_to_save(|_| {
-            items += 1;
-            Ok(())
-        })?;
-        let pages = self.free_pages(items.div_ceil(SAVED_PAGE_ITEMS))?;
+    pub(super) fn save_space(&self, superblock: &SuperHeader) -> Result<u64> {
+        let mut pages =
+            self.free_pages(self.count_items(superblock)?.div_ceil(SAVED_PAGE_ITEMS))?;
+        // The pages may have held some of the overlays that were counted.
+        pages
+            .iter()
+            .for_each(|&page| self.vacate(Run::pm_block(page)));
+        let items = self.count_items(superblock)?;
+        pages.truncate(items.div_ceil(SAVED_PAGE_ITEMS));
 
         let mut bytes = P::Vec::try_filled(BLOCK_BYTES, 0)?;
         let mut written = 0;
-        self.for_each_item_to_save(|item| {
+        self.for_each_item_to_save(superblock, |item| {
             let (position, index) = (written / SAVED_PAGE_ITEMS, written % SAVED_PAGE_ITEMS);
             let end = page_len(index + 1);
             bytes[page_len(index)..end].copy_from_slice(&item.encode());
@@ -51,7 +61,7 @@ impl<P: Platform> Store<P> {
                     checksum: 0,
                     items: index as u32 + 1,
                     next: pages.get(position + 1).copied().unwrap_or(0),
-                    epoch,
+                    epoch: superblock.epoch,
                     position: position as u64,
                 };
                 bytes[..SavedPageHeader::SIZE].copy_from_slice(&header.encode());
@@ -64,6 +74,15 @@ impl<P: Platform> Store<P> {
             Some(&first) if written == items => Ok(first),
             _ => Err(Error::Busy),
         }
+    }
+
+    fn count_items(&self, superblock: &SuperHeader) -> Result<usize> {
+        let mut items = 0;
+        self.for_each_item_to_save(superblock, |_| {
+            items += 1;
+            Ok(())
+        })?;
+        Ok(items)
     }
 
     /// Finds `count` good, free blocks of PM, leaving them free.
@@ -110,7 +129,7 @@ impl<P: Platform> Store<P> {
             }
             for item in used[SavedPageHeader::SIZE..].chunks_exact(SAVED_ITEM_SIZE) {
                 let item = SavedItem::decode(&Field::get(item))?;
-                if !self.is_within_bounds(item) {
+                if !self.is_within_bounds(superblock, item) {
                     return Err(Damage::SavedSpace.into());
                 }
                 visit(item)?;
@@ -122,13 +141,20 @@ impl<P: Platform> Store<P> {
     }
 
     /// Judged as it is read, so that a check accepts no item that a mount would refuse.
-    fn is_within_bounds(&self, item: SavedItem) -> bool {
+    fn is_within_bounds(&self, superblock: &SuperHeader, item: SavedItem) -> bool {
         match item {
             SavedItem::Free(run) => run.len > 0 && self.space.contains(run),
             // `InodeTable::add_free` bounds these, and a check compares them with the true ones.
             SavedItem::FreeInodes { .. } => true,
             SavedItem::InodeCount(count) => count < self.layout.pm_blocks * BLOCK_SIZE,
             SavedItem::UnlinkReserve(blocks) => blocks < 1 << 40,
+            SavedItem::Overlay { block, home, .. } => {
+                let places = [Run::pm_block(block), Run { addr: home, len: 1 }];
+                superblock.saves_overlays()
+                    && self.layout.data.contains(&block)
+                    && !home.is_pm()
+                    && places.into_iter().all(|it| self.space.contains(it))
+            }
             SavedItem::Guest(_, place) => {
                 self.layout.data.contains(&place.page) && place.index < INODES_PER_PAGE
             }
@@ -143,6 +169,7 @@ impl<P: Platform> Store<P> {
                 SavedItem::Guest(ino, place) if self.inodes().guests().add(ino, place) => {}
                 SavedItem::Free(_) | SavedItem::Guest(..) => return Err(Damage::SavedSpace.into()),
                 SavedItem::FreeInodes { page, mask } => self.inodes().add_free(page, mask)?,
+                SavedItem::Overlay { block, home, heat } => self.load_overlay(block, home, heat)?,
                 SavedItem::InodeCount(count) => self.inodes().add_to_count(count),
                 SavedItem::UnlinkReserve(blocks) => {
                     self.repromise(self.space.promised(), blocks);

@@ -124,7 +124,7 @@ impl<P: Platform> Store<P> {
         // On failure each label is at its old epoch or its new, and both are accepted.
         let _ = self.advance_epoch(&mut superblock);
         if self.journal().is_empty() && !self.must_scan.load(Relaxed) {
-            superblock.header.saved_space = self.save_space(superblock.header.epoch).unwrap_or(0);
+            superblock.header.saved_space = self.save_space(&superblock.header).unwrap_or(0);
         }
         self.write_superblock(&mut superblock);
     }

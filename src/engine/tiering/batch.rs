@@ -153,6 +153,12 @@ impl<'a, P: Hosted> Batch<'a, P> {
         Ok((room == 0).then_some(span.end))
     }
 
+    /// Has all of it count as written at `stamp`, so that it is not the first to be demoted again.
+    pub(super) fn restamp(&mut self, stamp: u32) {
+        let pieces = self.jobs.iter_mut().flat_map(|job| job.pieces.iter_mut());
+        pieces.for_each(|piece| piece.from.stamp = stamp);
+    }
+
     /// Moves the batch to the fastest of `tiers` that has room, as far as it does. Returns the
     /// blocks moved.
     ///

@@ -58,9 +58,10 @@ impl<'a, P: Hosted> Job<'a, P> {
     pub(super) fn commit(&mut self) -> Result<u64> {
         let (tiering, inode, kind) = (self.tiering, &*self.inode, self.kind);
         let (populate, mut moved) = (self.keeps_cached(), 0);
+        let keeps_read = matches!(kind, Migration::Basic | Migration::Checkpoint);
         self.pieces.reverse();
         let committed = tiering.on_file(inode, |op| {
-            op.commit_moved(&mut self.pieces, populate, |arrival| {
+            op.commit_moved(&mut self.pieces, populate, keeps_read, |arrival| {
                 let tier = tiering.store.space().tier(arrival.addr.device());
                 let kind = match kind {
                     Migration::Basic if arrival.merged => Migration::Group,

@@ -9,7 +9,7 @@
 //! |---|---|
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
 //! | `write`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
-//! | `movers`, `demote`, `dataflow`, `checkpoint`, `request`, `settling` | Choosing what to move |
+//! | `movers`, `demote`, `dataflow`, `hot`, `checkpoint`, `request`, `settling` | Choosing what to move |
 //! | `batch`, `lanes`, `places`, `job`, `copy` | Moving it to a disk |
 
 mod batch;
@@ -18,6 +18,7 @@ mod copy;
 mod dataflow;
 mod demote;
 mod fault;
+mod hot;
 mod job;
 mod lanes;
 mod listing;
@@ -48,6 +49,8 @@ use crate::{
 };
 use checkpoint::Checkpoints;
 use core::ops::Deref;
+use dataflow::Dataflow;
+use hot::Errands;
 use lanes::Lanes;
 use movers::Movers;
 use packing::Packing;
@@ -86,6 +89,8 @@ pub(crate) struct Tiering<P: Platform> {
     temperature: Temperature<P>,
     movers: Movers,
     lanes: Lanes<P>,
+    dataflow: Dataflow,
+    errands: Errands,
     checkpoints: Checkpoints,
     packing: Packing,
     /// Held by whoever has borrowed the room for an overwrite.
@@ -102,6 +107,8 @@ impl<P: Platform> Tiering<P> {
             temperature: Temperature::new()?,
             movers: Movers::default(),
             lanes: Lanes::new()?,
+            dataflow: Dataflow::default(),
+            errands: Errands::default(),
             checkpoints: Checkpoints::default(),
             packing: Packing::default(),
             overwrite_reserve: WordLock::default(),
@@ -182,9 +189,11 @@ impl<P: Hosted> Tiering<P> {
         direct: bool,
         sink: &mut impl Sink<P>,
     ) -> Result<u64> {
-        let (op, stamp) = (FileOp::new(&self.store, inode)?, self.store.stamp());
+        let (mut op, stamp) = (FileOp::new(&self.store, inode)?, self.store.stamp());
+        op.prefers_overlays = inode.notes().is_read_from_pm();
         let from = op.read(offset, len, direct, stamp, sink)?;
-        if self.predictor().note_read(&op, from) {
+        // A reader that bypasses the page cache gains nothing by a balance with DRAM.
+        if self.predictor().note_read(&op, from) && !direct {
             self.list_hot(inode, from, stamp);
         }
         Ok(from.pm + from.disk + from.zeros)

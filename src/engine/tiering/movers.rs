@@ -38,8 +38,6 @@ pub(super) struct Movers {
     pub(super) was_triggered: AtomicBool,
     /// The blocks of each tier that batches under way will free.
     leaving: [AtomicU64; MAX_TIERS],
-    /// The blocks that dataflow migration may still move in this second.
-    pub(super) dataflow_budget: AtomicU64,
 }
 
 impl Movers {
@@ -62,6 +60,7 @@ impl<P: Hosted> Tiering<P> {
             self.store.close_failing_disks();
             self.store.reopen_recovered_disks();
             self.store.expire_unreadable();
+            self.store.tend_overlays();
         }
         let has_no_room = || self.store.space().free_in(&ANY_DISK_TIER) == 0;
         let found = self.find_work();
@@ -107,7 +106,7 @@ impl<P: Hosted> Tiering<P> {
             false => false,
         };
         let settled = self.settle_step(SETTLE_DELAY_SECONDS);
-        if swept || moved || settled || self.pack_inodes() {
+        if swept || moved || settled || self.pack_inodes() || self.serve_readers()? {
             return Ok(true);
         }
         checkpointed
@@ -130,6 +129,7 @@ impl<P: Hosted> Tiering<P> {
             Migration::Reverse => Counter::ReverseBlocks,
             Migration::Fault => Counter::FaultBlocks,
             Migration::Tier => Counter::TierBlocks,
+            Migration::Rise => Counter::RiseBlocks,
             Migration::Requested => Counter::RequestedBlocks,
             Migration::Checkpoint => Counter::CheckpointBlocks,
         };

@@ -62,6 +62,12 @@ impl Notes {
         [Flow::Balanced as u8, flow as u8].contains(&self.moved_by.load(Relaxed))
     }
 
+    /// Whether reverse migration has turned the file's readers from the page cache to its overlays.
+    #[inline]
+    pub(super) fn is_read_from_pm(&self) -> bool {
+        self.moved_by.load(Relaxed) == Flow::FromDram as u8
+    }
+
     pub(super) fn note_moved_for(&self, flow: Flow) {
         self.moved_by.store(flow as u8, Relaxed);
     }

@@ -28,8 +28,9 @@ pub(super) enum Flow {
 
 #[derive(Default)]
 struct Window {
-    /// The counters at the last sample: PM reads, DRAM reads, PM writes.
-    totals: [u64; 3],
+    /// The counters at the last sample: PM reads, DRAM reads, PM writes, and the overlays' reads
+    /// and fills.
+    totals: [u64; 5],
     pm_reads: u64,
     pm_writes: u64,
     /// The imbalance of the last second, and for how many it has lasted.
@@ -121,17 +122,17 @@ impl<P: Platform> Levels<'_, P> {
             Counter::ReadPmBytes,
             Counter::ReadDiskBytes,
             Counter::WritePmBytes,
+            Counter::OverlayHitBytes,
+            Counter::OverlayFillBytes,
         ]
         .map(|counter| self.store.stats().get(counter));
         let before = core::mem::replace(&mut window.totals, totals);
-        let [pm, dram, written] = [0, 1, 2].map(|index| totals[index].wrapping_sub(before[index]));
+        let [pm, dram, written, hits, fills] =
+            core::array::from_fn(|index| totals[index].wrapping_sub(before[index]));
 
         let decay = |old: u64, new| (old - old.div_ceil(DECAY_SHARE)).saturating_add(new);
-        // Reads that wait to come to PM count as its own. Otherwise cold data would keep them out
-        // for as long as the last writes take to decay.
-        let waiting = thresholds.flow() == Flow::FromDram
-            && self.store.tunables().is_on(Tunable::ReverseMigration);
-        let reads = if waiting { pm.saturating_add(dram) } else { pm };
+        // Overlays live on the PM that the threshold keeps free, so their reads must not raise it.
+        let reads = pm.saturating_sub(hits.saturating_sub(fills));
         window.pm_reads = decay(window.pm_reads, reads);
         window.pm_writes = decay(window.pm_writes, written);
         thresholds

@@ -8,7 +8,7 @@ use super::Volume;
 use crate::{
     format::{Addr, Device, Ino, Member, Run, Tier, Uuid},
     fs::Inode,
-    store::{DeviceHealth, DeviceUsage, Failure, JournalUsage, Usage},
+    store::{DeviceHealth, DeviceUsage, Failure, JournalUsage, ReadShares, Usage},
     tiering::{Hosted, MoverState},
     Counter, Result, Tunables,
 };
@@ -55,6 +55,16 @@ impl<P: Hosted> Volume<P> {
     /// How full and how worn the journal is.
     pub fn journal_usage(&self) -> JournalUsage {
         self.store().journal().usage()
+    }
+
+    /// How many free blocks of PM hold clean overlays.
+    pub fn overlay_blocks(&self) -> u64 {
+        self.store().overlay_count()
+    }
+
+    /// What share of the reads PM has served lately, unless there have been none.
+    pub fn read_shares(&self) -> Option<ReadShares> {
+        self.store().read_shares()
     }
 
     /// Whether the volume has a device on `tier`.
@@ -138,6 +148,11 @@ impl<P: Hosted> Volume<P> {
     /// Lets the inodes of an older volume move.
     pub fn allow_guests(&self) -> Result {
         self.store().inodes().allow_guests()
+    }
+
+    /// Lets an older volume keep its clean overlays across an unmount.
+    pub fn allow_saved_overlays(&self) -> Result {
+        self.store().allow_saved_overlays()
     }
 
     /// Whether a block holds nothing. Nothing else may be using the volume.

@@ -133,6 +133,11 @@ impl<P: Hosted> Volume<P> {
         FileOp::new(self.store(), inode)?.next_extent(block)
     }
 
+    /// How many of `bytes` lie on a disk and have an overlay in PM, clean or dirty.
+    pub fn overlaid_bytes(&self, inode: &Inode<P>, bytes: Range<u64>) -> Result<u64> {
+        Ok(FileOp::new(self.store(), inode)?.overlaid_bytes(bytes))
+    }
+
     /// The first byte at or after `offset` that is data, or in a hole. The end counts as a hole.
     pub fn seek(&self, inode: &Inode<P>, offset: u64, seek: Seek) -> Result<u64> {
         FileOp::new(self.store(), inode)?.seek(offset, seek)

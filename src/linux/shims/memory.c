@@ -70,6 +70,11 @@ unsigned long shim_free_pages_percent(void)
 	return global_zone_page_state(NR_FREE_PAGES) * 100 / totalram_pages();
 }
 
+unsigned long shim_available_pages_percent(void)
+{
+	return si_mem_available() * 100 / totalram_pages();
+}
+
 struct page *shim_page_of(const void *address)
 {
 	return is_vmalloc_addr(address) ? vmalloc_to_page(address) : virt_to_page(address);

@@ -82,6 +82,10 @@ impl Host for KernelHost {
         memory::is_plentiful()
     }
 
+    fn can_cache_more(&self) -> bool {
+        memory::is_available()
+    }
+
     fn is_privileged(&self) -> bool {
         system::may_use_reserves()
     }

@@ -68,13 +68,17 @@ fn fill(file: &Inode, backing: &impl Backing, folio: &mut FolioIo<'_, '_>) -> Re
         }
         let (len, addr) = backing.data_run(rest.start)?;
         let blocks = take_front(&mut rest, len);
-        match addr {
-            Some(addr) if addr.is_pm() => {
-                folio.with_bytes(blocks, |bytes| backing.read_blocks(addr, bytes))?;
+        let Some(addr) = addr else {
+            folio.with_bytes(blocks, |bytes| bytes.fill(0));
+            continue;
+        };
+        backing.fill_from(blocks, addr, |blocks, addr| {
+            if addr.is_pm() {
+                return folio.with_bytes(blocks, |bytes| backing.read_blocks(addr, bytes));
             }
-            Some(addr) => transfer(file, folio, blocks, addr, Failure::Read),
-            None => folio.with_bytes(blocks, |bytes| bytes.fill(0)),
-        }
+            transfer(file, folio, blocks, addr, Failure::Read);
+            Ok(())
+        })?;
     }
     folio.zero_after(size);
     Ok(())

@@ -9,9 +9,12 @@ use crate::{
 };
 use linux::{fs::UserArgument, system, uapi};
 use tpfs_engine::{
-    abi::{self, DeviceInfo, ExtentInfo, FileInfo, Status, TierChoice, TierRoom},
+    abi::{
+        self, DeviceInfo, ExtentInfo, FileInfo, HeatInfo, OverlaidRange, Status, TierChoice,
+        TierRoom,
+    },
     format::{Device, Kind, Tier, BLOCK_SIZE},
-    AttrChange,
+    AttrChange, ReadShares,
 };
 
 pub(super) fn ioctl(file: &File, command: u32, argument: UserArgument) -> Result {
@@ -29,6 +32,10 @@ pub(super) fn ioctl(file: &File, command: u32, argument: UserArgument) -> Result
         }
         abi::GET_FILE => answer(&file_info(file)?.encode()),
         abi::GET_ROOM => answer(&room(file, TierRoom::decode(&argument.read()?))?.encode()),
+        abi::GET_HEAT => answer(&heat(&mount.volume).encode()),
+        abi::GET_OVERLAID => {
+            answer(&overlaid(file, OverlaidRange::decode(&argument.read()?))?.encode())
+        }
         abi::MIGRATE => migrate(file, tier_choice(argument)?.ok_or(EINVAL)?),
         abi::PIN => pin(file, tier_choice(argument)?),
         abi::ADD_DISK => admin::add_disk(file, argument),
@@ -119,6 +126,28 @@ fn extent(file: &File, offset: u64) -> Result<ExtentInfo> {
             | flag(extent.unsynced, abi::EXTENT_UNSYNCED),
         reserved: [0; 4],
     })
+}
+
+fn heat(volume: &Volume) -> HeatInfo {
+    let shares = volume.read_shares();
+    let share = |pick: fn(ReadShares) -> u64| shares.map_or(abi::NO_SHARE, |it| pick(it) as u32);
+    HeatInfo {
+        overlay_bytes: volume.overlay_blocks() * BLOCK_SIZE,
+        pm_share: share(|it| it.now),
+        pm_share_doubled: share(|it| it.doubled),
+        pm_share_quadrupled: share(|it| it.quadrupled),
+        reserved: [0; 12],
+    }
+}
+
+fn overlaid(file: &File, asked: OverlaidRange) -> Result<OverlaidRange> {
+    if asked.reserved != [0; 8] {
+        return Err(EINVAL);
+    }
+    let (volume, body) = engine(file.inode())?;
+    let bytes = asked.offset..asked.offset.saturating_add(asked.length);
+    let pm_bytes = volume.overlaid_bytes(body, bytes)?;
+    Ok(OverlaidRange { pm_bytes, ..asked })
 }
 
 fn file_info(file: &File) -> Result<FileInfo> {

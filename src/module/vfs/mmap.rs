@@ -19,7 +19,8 @@ impl MappingOperations for Tpfs {
         let (volume, body) = engine(file.inode())?;
         file.accessed();
         // Two kinds of mapping would take a block from each other at every store.
-        let suits_direct = || !area.meets_writers && volume.suits_direct_mapping(body, area.blocks.clone());
+        let suits_direct =
+            || !area.meets_writers && volume.suits_direct_mapping(body, area.blocks.clone());
         if area.may_be_direct && (area.is_sync || suits_direct()) {
             return Ok(MappingKind::Direct);
         }

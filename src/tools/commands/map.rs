@@ -25,7 +25,7 @@ const TREE_STRIP: usize = 24;
 /// and a dot is a hole.
 #[derive(clap::Args)]
 pub struct Map {
-    /// Print JSON: for a file, [{offset, length, tier}] with an item for each contiguous extent
+    /// Print JSON: for a file, [{offset, length, tier, pm_bytes}] with an item for each contiguous extent
     #[arg(long)]
     json: bool,
     /// List only the files that have something on this device, given by its path or its UUID
@@ -116,15 +116,26 @@ struct File {
     info: FileInfo,
     /// They end at or before `size`.
     extents: Vec<ExtentInfo>,
+    /// For each of the [`contiguous`] extents, how much has an overlay in PM.
+    pm_bytes: Vec<u64>,
 }
 
 impl File {
     fn read(node: &Node, path: &Path) -> Result<Self> {
+        let extents = cut_at(node.size(), node.extents()?);
+        let overlaid = |it: &ExtentInfo| match it.tier {
+            0 => Ok(0),
+            _ => node.overlaid_bytes(it.offset, it.length),
+        };
         Ok(Self {
             path: path.to_owned(),
             size: node.size(),
             info: node.info()?,
-            extents: cut_at(node.size(), node.extents()?),
+            pm_bytes: contiguous(&extents)
+                .iter()
+                .map(overlaid)
+                .collect::<Result<_, _>>()?,
+            extents,
         })
     }
 
@@ -135,9 +146,9 @@ impl File {
     }
 
     fn extents_json(&self) -> Value {
-        let item =
-            |it: &ExtentInfo| json!({"offset": it.offset, "length": it.length, "tier": it.tier});
-        contiguous(&self.extents).iter().map(item).collect()
+        let item = |(it, pm_bytes): (ExtentInfo, &u64)| json!({"offset": it.offset, "length": it.length, "tier": it.tier, "pm_bytes": pm_bytes});
+        let extents = contiguous(&self.extents).into_iter();
+        extents.zip(&self.pm_bytes).map(item).collect()
     }
 
     fn draw(&self, out: &mut impl Write) -> io::Result<()> {
@@ -150,6 +161,9 @@ impl File {
         )?;
         writeln!(out, "{}\n", self.strip(FILE_STRIP))?;
         draw_shares(out, self.extents.iter())?;
+        if let overlaid @ 1.. = self.pm_bytes.iter().sum() {
+            writeln!(out, "PM also holds {} of the disk data", Size(overlaid))?;
+        }
         writeln!(out, "\nPredicted: {}", self.predictions())?;
         writeln!(out, "So: {}", self.consequence())?;
         if !self.extents.is_empty() {
@@ -323,8 +337,12 @@ mod tests {
             size: 9000,
             info: FileInfo::decode(&[0; FileInfo::SIZE]),
             extents: cut_at(9000, extents),
+            pm_bytes: vec![4096, 0],
         };
-        let expected = json!([{"offset": 0, "length": 8192, "tier": 1}, {"offset": 8192, "length": 808, "tier": 0}]);
+        let expected = json!([
+            {"offset": 0, "length": 8192, "tier": 1, "pm_bytes": 4096},
+            {"offset": 8192, "length": 808, "tier": 0, "pm_bytes": 0},
+        ]);
         assert_eq!(file.extents_json(), expected);
     }
 

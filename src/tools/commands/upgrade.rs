@@ -46,7 +46,7 @@ struct Step {
     run: fn(&Claimed, &Volume<Offline>) -> Result<()>,
 }
 
-const STEPS: [Step; 2] = [
+const STEPS: [Step; 3] = [
     Step {
         gain: "guards against other tools and stale copies",
         is_done: |superblock| superblock.header.is_guarded(),
@@ -56,6 +56,11 @@ const STEPS: [Step; 2] = [
         gain: "inodes that can leave sparse pages",
         is_done: |superblock| superblock.header.allows_guests(),
         run: |claimed, volume| volume.allow_guests().about(&claimed.pm.path),
+    },
+    Step {
+        gain: "copies of hot data that outlast an unmount",
+        is_done: |superblock| superblock.header.saves_overlays(),
+        run: |claimed, volume| volume.allow_saved_overlays().about(&claimed.pm.path),
     },
 ];
 

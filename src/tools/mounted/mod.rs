@@ -22,7 +22,8 @@ use std::{
     path::{Path, PathBuf},
 };
 use tpfs_engine::abi::{
-    self, DeviceInfo, DiskChoice, ExtentInfo, FileInfo, NewDisk, Status, TierChoice, TierRoom,
+    self, DeviceInfo, DiskChoice, ExtentInfo, FileInfo, HeatInfo, NewDisk, OverlaidRange, Status,
+    TierChoice, TierRoom,
 };
 use tpfs_engine::format::DisplayUuid;
 
@@ -150,6 +151,24 @@ impl Node {
                 found => extents.push(ExtentInfo::decode(&found?)),
             }
         }
+    }
+
+    /// How many of a file's `length` bytes from `offset` on have an overlay in PM.
+    pub fn overlaid_bytes(&self, offset: u64, length: u64) -> io::Result<u64> {
+        let request = OverlaidRange {
+            offset,
+            length,
+            pm_bytes: 0,
+            reserved: [0; 8],
+        };
+        let bytes =
+            self.call::<{ abi::GET_OVERLAID }, { OverlaidRange::SIZE }>(request.encode())?;
+        Ok(OverlaidRange::decode(&bytes).pm_bytes)
+    }
+
+    pub fn heat(&self) -> io::Result<HeatInfo> {
+        let bytes = self.call::<{ abi::GET_HEAT }, { HeatInfo::SIZE }>([0; HeatInfo::SIZE])?;
+        Ok(HeatInfo::decode(&bytes))
     }
 
     pub fn info(&self) -> io::Result<FileInfo> {

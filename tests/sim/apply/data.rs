@@ -11,7 +11,7 @@ use crate::{
 };
 use std::{ops::Range, sync::Arc};
 use tpfs_engine::{
-    format::{Kind, Tier, BLOCK_BYTES, BLOCK_SIZE},
+    format::{Kind, Tier, BLOCK_BYTES, BLOCK_SIZE, SECOND},
     seam::{Cache, Fence, Pm, Source},
     AttrChange, Counter, Error, Fault, Mapping, Result, Write,
 };
@@ -60,6 +60,7 @@ impl Rig {
                     "a read gave other bytes"
                 );
             }
+            Op::Warm(_) => self.warm(id, inode)?,
             Op::Truncate(_, size) => {
                 self.change(
                     path,
@@ -144,6 +145,22 @@ impl Rig {
         }
         if write.sync {
             self.volume.sync(inode)?;
+        }
+        Ok(())
+    }
+
+    fn warm(&self, id: Id, inode: &Inode) -> Result {
+        // Backwards, or it would be a scan. The first pass has the movers make the tables.
+        for _ in 0..2 {
+            let blocks = self.model.nodes[&id].data.chunks(BLOCK_BYTES).enumerate();
+            for (block, expected) in blocks.rev() {
+                let (offset, mut found) = (block as u64 * BLOCK_SIZE, [0; BLOCK_BYTES]);
+                self.volume
+                    .read(inode, offset, BLOCK_SIZE, true, &mut &mut found[..])?;
+                assert!(found.starts_with(expected), "block {block} differs");
+            }
+            self.volume.host().advance(SECOND);
+            self.volume.background_step();
         }
         Ok(())
     }

@@ -67,6 +67,7 @@ impl Rig {
             Op::Write(path, ..)
             | Op::Append(path, ..)
             | Op::Read(path, ..)
+            | Op::Warm(path)
             | Op::Truncate(path, ..)
             | Op::Allocate(path, ..)
             | Op::Punch(path, ..)

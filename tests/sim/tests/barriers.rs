@@ -77,6 +77,7 @@ fn scenarios() -> Vec<Scenario> {
         sequence(vec![CachedStore("a", 9), Reclaim, Fsync("a")]),
         sequence(vec![AddDisk(1)]),
         Box::new(crash_reuse),
+        Box::new(super::overlays::crash_unmount),
         Box::new(remove_disk),
         Box::new(crash_mkfs),
         Box::new(crash_repair),

@@ -9,7 +9,7 @@ use crate::{
     rig::Rig,
     workload::catalogue,
 };
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{atomic::Ordering::Relaxed, Arc, Mutex, OnceLock};
 use tpfs_engine::{
     format::{Kind, SECOND},
     Counter, Error, NewInode, Tunable,
@@ -32,7 +32,8 @@ fn group() {
 }
 
 /// Reads `path` until the dataflow threshold is crossed, and again so that it is listed as hot.
-fn heat(rig: &mut Rig, path: &'static str) {
+pub(super) fn heat(rig: &mut Rig, path: &'static str) {
+    rig.inode(path).unwrap().cache().spare();
     let reads = vec![Read(path, false); (2 * MIB / rig.inode(path).unwrap().size()) as usize];
     for _ in 0..4 {
         rig.run(&reads);
@@ -44,6 +45,8 @@ fn heat(rig: &mut Rig, path: &'static str) {
 #[test]
 fn read() {
     let mut rig = fixture(0, None);
+    // As on any server, where caches have taken all the DRAM that was free.
+    rig.volume.host().memory_is_plentiful.store(false, Relaxed);
     heat(&mut rig, "a");
     rig.crash_while(Counter::ReadBlocks, &[Background(1)]);
     assert_eq!(rig.tiers("a"), [1]);
@@ -54,7 +57,9 @@ fn reverse() {
     let mut rig = fixture(0, None);
     heat(&mut rig, "b");
     rig.crash_while(Counter::ReverseBlocks, &[Background(1)]);
-    assert_eq!(rig.tiers("b"), [0]);
+    assert_eq!((rig.tiers("b"), rig.overlaid("b")), (vec![1], 4));
+    let from_pm = rig.counted(Counter::ReadPmBytes, |rig| rig.run(&[Read("b", false)]));
+    assert_eq!(from_pm, rig.inode("b").unwrap().size());
 }
 
 #[test]

@@ -41,6 +41,8 @@ impl Rig {
         for &file in &files {
             self.volume.host().advance(tpfs_engine::format::SECOND);
             self.run(&[Create(file), Append(file, len, Sync)]);
+            // What the page cache loses by chance would get overlays.
+            self.inode(file).unwrap().cache().spare();
         }
         files
     }
@@ -279,7 +281,7 @@ fn cold_data_reaches_the_last_of_sixteen_disks_in_four_tiers() {
         "{used:?}"
     );
     rig.sustain(10, &[Read("f0", false); 16]);
-    assert!(rig.tiers("f0").iter().all(|&tier| tier == 0));
+    assert_eq!(rig.overlaid("f0"), 32);
     rig.verify();
     rig.empty();
 }

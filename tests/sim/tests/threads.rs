@@ -35,7 +35,7 @@ const ROUNDS: u64 = 1500;
 
 type Worker<'a> = &'a (dyn Fn(&Volume, &Inode, &mut Rng) + Sync);
 
-fn write(volume: &Volume, inode: &Inode, offset: Option<u64>, bytes: &[u8], sync: bool) {
+pub(super) fn write(volume: &Volume, inode: &Inode, offset: Option<u64>, bytes: &[u8], sync: bool) {
     let mut write = Write::new(offset, bytes.len() as u64, volume.host().now());
     write.sync = sync;
     let written = volume.write(inode, &mut write, &mut &*bytes).unwrap();

@@ -86,7 +86,8 @@ impl Folios {
                         return Err(Error::Io);
                     }
                     if let (_, Some(addr)) = file.data_run(block)? {
-                        file.read_blocks(addr, bytes)?;
+                        let read = |_, addr| file.read_blocks(addr, bytes);
+                        file.fill_from(block..block + 1, addr, read)?;
                     }
                 }
                 folio.part(size..u64::MAX).fill(0);

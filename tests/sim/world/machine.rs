@@ -89,6 +89,8 @@ pub struct Faults {
     pub before_copy: Option<Interruption>,
     /// Runs when it has copied, and has not committed.
     pub after_copy: Option<Interruption>,
+    /// Runs when a disk has been read, and its reader has yet to hear.
+    pub after_read: Option<Interruption>,
     /// Runs when a flush has failed, and its caller has yet to hear.
     pub after_failed_flush: Option<Interruption>,
 }
@@ -315,6 +317,9 @@ impl Disks<Platform> for Machine {
         state.disk_call(from.device())?;
         avoid(&state.faults.unreadable, from, buffer)?;
         state.read(from.device(), from.offset(), buffer);
+        let after = state.faults.after_read.take();
+        drop(state);
+        after.into_iter().for_each(|interrupt| interrupt());
         Ok(())
     }
 

@@ -355,6 +355,7 @@ impl<P: Platform> Step<'_, P> {
 impl<P: Platform> FileOp<'_, P> {
     /// Frees blocks that were never committed, except those that are the file's own already.
     pub(super) fn release_unsynced(&self, extent: &Extent) {
+        self.store.forget_overlays(extent.run());
         for home in walk(extent.blocks(), |block| self.file.home(block)).map(|entry| entry.extent) {
             let part = extent.clip(home.blocks());
             if home.state == State::Hole || home.addr != part.addr {

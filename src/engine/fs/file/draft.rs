@@ -185,12 +185,24 @@ impl<'a, P: Platform> Draft<'a, P> {
     /// Commits the extents and their data, and applies them.
     #[inline]
     pub(super) fn commit(&mut self, size: Size, time: Option<Time>) -> Result {
+        self.commit_and(size, time, || ())
+    }
+
+    /// Like [`Draft::commit`], and runs `then` before the displaced blocks are freed.
+    #[inline]
+    pub(super) fn commit_and(
+        &mut self,
+        size: Size,
+        time: Option<Time>,
+        then: impl FnOnce(),
+    ) -> Result {
         let (FileOp { store, inode, .. }, record) = (self.op, self.record(size, time));
         let priority = self.priority.for_log();
         store.commit(&[inode.log.stage(store, &record, priority)?]);
-        inode
-            .state
-            .apply_to_file(&record, &mut inode.releaser(store))?;
+        let mut releaser = inode.releaser(store);
+        inode.state.apply_to_file(&record, &mut releaser)?;
+        then();
+        drop(releaser);
         self.committed();
         Ok(())
     }

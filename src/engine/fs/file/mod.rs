@@ -21,6 +21,7 @@ mod draft;
 mod fault;
 mod obstacle;
 mod op;
+mod overlaid;
 mod query;
 mod read;
 mod release;

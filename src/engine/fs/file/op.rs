@@ -32,6 +32,8 @@ pub(crate) struct FileOp<'a, P: Platform> {
     pub(super) inode: &'a Inode<P>,
     pub(super) file: &'a File<P>,
     changes: Cell<Changes>,
+    /// Whether a read takes clean overlays before the page cache.
+    pub(crate) prefers_overlays: bool,
     may_wait: Cell<bool>,
     /// How many more obstacles it will give up its locks for, and the last that it met.
     pub(super) patience: Cell<u32>,
@@ -47,6 +49,7 @@ impl<'a, P: Platform> FileOp<'a, P> {
             inode,
             file: inode.file()?,
             changes: Cell::default(),
+            prefers_overlays: false,
             may_wait: Cell::new(true),
             patience: Cell::new(0),
             obstacle: Cell::new(None),
@@ -169,6 +172,15 @@ impl<P: Platform> Backing for FileOp<'_, P> {
 
     fn data_run(&self, block: u64) -> Result<(u64, Option<Addr>)> {
         self.file.data_run(self.store, block)
+    }
+
+    fn fill_from(
+        &self,
+        blocks: Range<u64>,
+        addr: Addr,
+        read: impl FnMut(Range<u64>, Addr) -> Result,
+    ) -> Result {
+        self.fill_by_way_of_overlays(blocks, addr, read)
     }
 
     fn unsynced_run(&self, block: u64) -> (u64, Option<Addr>) {

@@ -4,9 +4,9 @@
 
 use super::{blocks_of, bytes_of, walk, within, FileOp, MAX_ATOMIC_WRITE};
 use crate::{
-    format::{Extent, BLOCK_BYTES, BLOCK_SIZE, MAX_FILE_SIZE},
+    format::{BLOCK_SIZE, MAX_FILE_SIZE},
     lock::Access,
-    seam::{Cache, CacheSpan, Platform, Sink, Vector},
+    seam::{Cache, CacheSpan, Platform, Sink},
     Error, Result,
 };
 use core::ops::Range;
@@ -18,6 +18,14 @@ pub(crate) struct Sources {
     pub(crate) disk: u64,
     /// Holes and unwritten blocks.
     pub(crate) zeros: u64,
+}
+
+impl Sources {
+    /// Counts `len` bytes of disk data, of which overlays supplied so many.
+    fn add(&mut self, len: u64, overlaid: u64) {
+        self.pm += overlaid;
+        self.disk += len - overlaid;
+    }
 }
 
 impl<P: Platform> FileOp<'_, P> {
@@ -126,22 +134,15 @@ impl<P: Platform> FileOp<'_, P> {
             } else if self.store.io().is_forgotten(extent.addr.device()) {
                 return Err(Error::Io);
             } else if direct && !file.unsynced.overlaps(extent.blocks()) {
-                self.read_uncached(&extent, part, sink)?;
-                sources.disk += len;
+                sources.add(len, self.read_uncached(&extent, part, sink)?);
+            } else if self.prefers_overlays && !file.is_unsynced(extent.blocks()) {
+                sources.add(len, self.read_overlays_first(&extent, part, sink)?);
             } else {
                 sink.copy_from_cache(self.cache(), self, part)?;
                 sources.disk += len;
             }
         }
         Ok(sources)
-    }
-
-    fn read_uncached(&self, extent: &Extent, bytes: Range<u64>, sink: &mut impl Sink<P>) -> Result {
-        self.check_may_wait()?;
-        let mut buffer = P::Vec::try_filled(extent.len as usize * BLOCK_BYTES, 0)?;
-        self.store.io().read_blocks(extent.addr, &mut buffer)?;
-        let skip = (bytes.start % BLOCK_SIZE) as usize;
-        sink.copy_from(&buffer[skip..][..(bytes.end - bytes.start) as usize])
     }
 }
 

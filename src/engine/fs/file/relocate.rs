@@ -105,11 +105,13 @@ impl<P: Platform> FileOp<'_, P> {
     /// Commits the durable copies of `pieces` whose sources have not changed, and frees the others.
     /// It takes the pieces, which are in reverse file order, from the end as it deals with them.
     ///
-    /// `arrived` hears of each record. If `populate`, what leaves PM stays in the cache.
+    /// `arrived` hears of each record. If `populate`, what leaves PM stays in the cache. If
+    /// `keeps_read`, what is still being read stays in PM as overlays.
     pub(crate) fn commit_moved(
         &self,
         pieces: &mut P::Vec<Piece>,
         populate: bool,
+        keeps_read: bool,
         mut arrived: impl FnMut(Arrival),
     ) -> Result {
         let (Some(first), Some(last)) = (pieces.last(), pieces.first()) else {
@@ -148,7 +150,8 @@ impl<P: Platform> FileOp<'_, P> {
             if populate {
                 draft.extents().iter().for_each(|it| self.populate(it));
             }
-            draft.commit(Size::AtLeast(0), None)?;
+            let carried = self.to_carry(draft.extents(), keeps_read);
+            draft.commit_and(Size::AtLeast(0), None, || self.carry(&carried))?;
             arrived(arrival);
         }
         Ok(())

@@ -122,6 +122,18 @@ impl<R: Runtime> FreeSet<R> {
             || overlaps(&self.fragments, blocks)
     }
 
+    /// The first block in the set from `block` on.
+    pub(super) fn next_from(&self, block: u64) -> Option<u64> {
+        let around = |ranges: &Ranges<R>| {
+            let (before, after) = ranges.neighbours(block);
+            [before, after].map(|it| it.map(|&(start, end)| start..end))
+        };
+        let near = [around(&self.whole), around(&self.fragments)];
+        let ranges = near.iter().flatten().chain([&self.spare]).flatten();
+        let later = ranges.filter(|range| range.end > block);
+        later.map(|range| range.start.max(block)).min()
+    }
+
     #[inline]
     fn merge_spare(&mut self) {
         if let Some(spare) = self.spare.take() {

@@ -264,6 +264,11 @@ impl<R: Runtime> Space<R> {
         self.pm.free_estimate()
     }
 
+    /// The first free block of PM from `block` on.
+    pub(super) fn next_free_pm(&self, block: u64) -> Option<u64> {
+        self.pm.next_free(block)
+    }
+
     /// The pool of PM that owns `block`.
     pub(super) fn pm_pool_of(&self, block: u64) -> usize {
         self.pm.pool_of(block)

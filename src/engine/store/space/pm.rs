@@ -79,6 +79,12 @@ impl<R: Runtime> PmAllocator<R> {
         wrap(R::cpu(), self.pools_used.load(Relaxed) as usize)
     }
 
+    /// The first free block from `block` on.
+    pub(super) fn next_free(&self, block: u64) -> Option<u64> {
+        let mut pools = self.pools.iter().skip(self.pool_of(block));
+        pools.find_map(|pool| pool.set.lock().next_from(block))
+    }
+
     /// Takes up to `want` consecutive blocks from one pool.
     pub(super) fn take_from(&self, pool: usize, want: u64, fit: Fit) -> Option<Range<u64>> {
         self.take_with(pool, |set| set.take(want, fit))

@@ -67,6 +67,7 @@ impl Sample {
             ("disk", WriteDiskBytes),
         ];
         row(f, "Read", reads.map(|(name, it)| self.flow(name, it, 1)))?;
+        self.draw_heat(f)?;
         row(
             f,
             "Written",
@@ -88,6 +89,19 @@ impl Sample {
             percent(right, all)
         );
         row(f, "Predicted", [(all > 0).then_some(accuracy)])
+    }
+
+    fn draw_heat(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let served = self.pm_percents().map(|[now, doubled, quadrupled]| {
+            format!(
+                "{now:.0}% of recent uncached reads; twice the PM would serve {doubled:.0}%, \
+                 four times {quadrupled:.0}%"
+            )
+        });
+        row(f, "PM served", [served])?;
+        let bytes = self.heat.overlay_bytes;
+        let overlays = format!("{} of free PM holds copies of hot disk data", Size(bytes));
+        row(f, "Overlays", [(bytes > 0).then_some(overlays)])
     }
 
     fn draw_journal(&self, f: &mut Formatter<'_>) -> fmt::Result {

@@ -11,19 +11,20 @@ use anyhow::Result;
 use serde_json::{json, Map, Value};
 use std::{collections::BTreeMap, fs, path::Path, time::Instant};
 use tpfs_engine::{
-    abi::{self, DeviceInfo, Status},
+    abi::{self, DeviceInfo, HeatInfo, Status},
     format::{DisplayUuid, BLOCK_SIZE},
     Counter, Migration, MoverState, Tunable,
 };
 
 /// Each kind of migration, and what counts its blocks.
-pub const MIGRATIONS: [(Migration, Counter); 8] = [
+pub const MIGRATIONS: [(Migration, Counter); 9] = [
     (Migration::Basic, Counter::BasicBlocks),
     (Migration::Group, Counter::GroupBlocks),
     (Migration::Read, Counter::ReadBlocks),
     (Migration::Reverse, Counter::ReverseBlocks),
     (Migration::Fault, Counter::FaultBlocks),
     (Migration::Tier, Counter::TierBlocks),
+    (Migration::Rise, Counter::RiseBlocks),
     (Migration::Requested, Counter::RequestedBlocks),
     (Migration::Checkpoint, Counter::CheckpointBlocks),
 ];
@@ -31,6 +32,7 @@ pub const MIGRATIONS: [(Migration, Counter); 8] = [
 pub struct Sample {
     taken: Instant,
     pub status: Status,
+    pub heat: HeatInfo,
     pub label: Vec<u8>,
     pub devices: Vec<DeviceInfo>,
     /// These three are in the order of their enums.
@@ -67,6 +69,7 @@ impl Sample {
         Ok(Self {
             taken,
             status: volume.status()?,
+            heat: volume.heat()?,
             label: volume.label().unwrap_or_default(),
             devices: volume.devices()?,
             tunables: tunables.collect::<Result<_>>()?,
@@ -94,6 +97,17 @@ impl Sample {
 
     pub fn mover(&self) -> Option<MoverState> {
         MoverState::from_name(&self.mover_name())
+    }
+
+    /// The percentage of recent reads that PM served, and what twice and four times the PM would.
+    pub fn pm_percents(&self) -> Option<[f64; 3]> {
+        let heat = &self.heat;
+        let shares = [
+            heat.pm_share,
+            heat.pm_share_doubled,
+            heat.pm_share_quadrupled,
+        ];
+        (heat.pm_share != abi::NO_SHARE).then(|| shares.map(|it| f64::from(it / 1000) / 10.0))
     }
 
     pub fn tiers(&self) -> BTreeMap<u32, TierUsage> {
@@ -130,6 +144,7 @@ impl Sample {
             .iter()
             .map(|&it| (it.name(), self.count(it).into()));
         let status = &self.status;
+        let pm_percent = |index: usize| self.pm_percents().map(|it| it[index]);
         json!({
             "uuid": DisplayUuid(status.uuid).to_string(),
             "label": String::from_utf8_lossy(&self.label),
@@ -139,6 +154,12 @@ impl Sample {
             "utilization_threshold": status.utilization_threshold,
             "mover": self.mover_name(),
             "migration": object(migration),
+            "overlay_bytes": self.heat.overlay_bytes,
+            "reads": {
+                "pm_percent": pm_percent(0),
+                "pm_percent_with_2x_pm": pm_percent(1),
+                "pm_percent_with_4x_pm": pm_percent(2),
+            },
             "journal": {
                 "total_bytes": status.journal_total_bytes,
                 "live_bytes": status.journal_live_bytes,

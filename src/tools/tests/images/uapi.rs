@@ -37,10 +37,10 @@ fn the_header_matches_the_engine() {
     let mut facts = Vec::new();
     facts.extend(
         constants!("TPFS_IOC_": GET_STATUS, GET_DEVICE, GET_EXTENT, GET_FILE, MIGRATE,
-        PIN, GET_ROOM, ADD_DISK, EVACUATE_DISK, REOPEN_DISK, REMOVE_DISK),
+        PIN, GET_ROOM, GET_HEAT, GET_OVERLAID, ADD_DISK, EVACUATE_DISK, REOPEN_DISK, REMOVE_DISK),
     );
     assert_eq!(HEADER.matches("(TPFS_IOC_MAGIC,").count(), facts.len());
-    facts.extend(constants!("TPFS_": SUPER_MAGIC, NO_TIER, DEVICE_EVACUATING, DEVICE_MISSING,
+    facts.extend(constants!("TPFS_": SUPER_MAGIC, NO_TIER, NO_SHARE, DEVICE_EVACUATING, DEVICE_MISSING,
         DEVICE_FAILING, DEVICE_FORGOTTEN,
         EXTENT_UNWRITTEN, EXTENT_UNSYNCED, FILE_SYNCHRONOUS, FILE_LARGE_WRITES, FILE_READ_DOMINATED));
     facts.extend(
@@ -59,6 +59,12 @@ fn the_header_matches_the_engine() {
     facts.extend(layout!("tpfs_file_info" = FileInfo: pin, flags, reserved));
     facts.extend(layout!("tpfs_tier_choice" = TierChoice: tier, reserved));
     facts.extend(layout!("tpfs_tier_room" = TierRoom: tier, reserved, wanted_bytes, room_bytes));
+    facts.extend(
+        layout!("tpfs_heat_info" = HeatInfo: overlay_bytes, pm_share, pm_share_doubled,
+        pm_share_quadrupled, reserved),
+    );
+    facts
+        .extend(layout!("tpfs_overlaid_range" = OverlaidRange: offset, length, pm_bytes, reserved));
     facts.extend(layout!("tpfs_new_disk" = NewDisk: major, minor, tier, reserved));
     facts.extend(layout!("tpfs_disk_choice" = DiskChoice: index, reserved));
 
