@@ -15,9 +15,6 @@ use tpfs_engine::{
     Error, Result,
 };
 
-/// The longest readahead for `read`. A mapping has its disks' own.
-pub(crate) const READAHEAD_BLOCKS: u32 = 512;
-
 /// The bytes of a write.
 pub(crate) struct WriteBuffer<'a>(pub(crate) &'a IovIter<iov::Source>);
 

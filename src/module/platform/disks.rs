@@ -22,6 +22,9 @@ use tpfs_engine::{
     Error, Result,
 };
 
+/// Enough for a stream to get huge folios.
+const MIN_STREAM_BLOCKS: u32 = 512;
+
 #[derive(Clone)]
 enum Slot {
     Vacant,
@@ -69,9 +72,15 @@ impl DiskTable {
         }
     }
 
-    /// The longest readahead that any of the disks had when it was attached.
+    /// The longest readahead that any of the disks had when it was attached. The superblock's own
+    /// setting is that of its PM.
     pub(crate) fn readahead_blocks(&self) -> u32 {
         self.readahead_blocks.load(Relaxed)
+    }
+
+    /// The same for `read`, which reads ahead only of a stream and so can afford more.
+    pub(crate) fn stream_readahead_blocks(&self) -> u32 {
+        self.readahead_blocks().max(MIN_STREAM_BLOCKS)
     }
 
     pub(crate) fn attach(&self, device: Device, disk: Arc<OpenDevice>) {

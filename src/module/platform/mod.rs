@@ -14,7 +14,7 @@ mod pm;
 mod runtime;
 mod trace;
 
-pub(crate) use buffers::{ReadBuffer, WriteBuffer, READAHEAD_BLOCKS};
+pub(crate) use buffers::{ReadBuffer, WriteBuffer};
 pub(crate) use cache::{mirror_size, FileCache};
 use direct_maps::DirectMaps;
 pub(crate) use disks::DiskTable;

@@ -5,7 +5,7 @@
 use super::{despite_pins, engine, flush_pm_deeply, io, ioctl, mmap, times};
 use crate::{
     errno::{Result, EFBIG, ENXIO, EOPNOTSUPP},
-    platform::{mirror_size, Body, File, Inode, Tpfs, Volume, READAHEAD_BLOCKS},
+    platform::{mirror_size, Body, File, Inode, Tpfs, Volume},
 };
 use core::ops::Range;
 use kernel::macros::vtable;
@@ -135,7 +135,7 @@ fn fadvise(file: &File, offset: i64, len: i64, advice: u32) -> Result {
         if !volume.has_disk_data(body, wanted) {
             return Ok(());
         }
-        file.set_readahead(READAHEAD_BLOCKS);
+        file.set_readahead(volume.disks().stream_readahead_blocks());
     }
     Ok(file.advise(offset, len, advice)?)
 }

@@ -10,9 +10,7 @@
 use super::{despite_pins, engine, times};
 use crate::{
     errno::{Result, EAGAIN, EFAULT, EINTR, EIO},
-    platform::{
-        mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer, READAHEAD_BLOCKS,
-    },
+    platform::{mirror_size, Body, File, ReadBuffer, Tpfs, Vec, Volume, WriteBuffer},
 };
 use core::ops::Range;
 use linux::{
@@ -127,7 +125,8 @@ impl Reader<'_> {
     /// Starts to cache `blocks` and what follows, and if it `waits`, waits for `blocks`.
     #[inline(never)]
     fn read_ahead(&self, blocks: Range<u64>, waits: bool) -> Result<(), Error> {
-        self.file.set_readahead(READAHEAD_BLOCKS);
+        self.file
+            .set_readahead(self.volume.disks().stream_readahead_blocks());
         if waits {
             return self.body.cache().fetch_for(Some(self.file), blocks);
         }
