@@ -19,7 +19,7 @@ use linux::{
 /// The options that are fixed for the life of a mount.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Flags {
-    /// Changes nothing, since PM is always mapped directly, but is shown if given.
+    /// Changes nothing, but is shown if given.
     pub(crate) dax: bool,
     /// Never write, not even after a remount.
     pub(crate) norecovery: bool,
