@@ -267,6 +267,12 @@ def pages_stay_stable_for_a_device_that_asks():
                     writer.finish()
             writer.finish()
 
+        # Such a device gets a copy of what leaves PM.
+        write_in_pieces(path := volume / "small", DATA[:MIB])
+        migrate(path, DISK)
+        drop_caches()
+        expect_eq(path.read_bytes(), DATA[:MIB], "what was demoted")
+
 
 def small_mappings_of_pm_are_written_back_to_it():
     with fresh_volume("/dev/vdb") as volume:

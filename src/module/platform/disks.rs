@@ -2,7 +2,7 @@
 
 //! A volume's disks, which can come and go while it is mounted.
 
-use super::{Kernel, KernelPm};
+use super::{Kernel, KernelPm, Vec};
 use crate::errno::{self, for_engine, EIO};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::{
@@ -17,8 +17,8 @@ use linux::{
 };
 use pin_init::pin_init_array_from_fn;
 use tpfs_engine::{
-    format::{Addr, Device, MAX_DEVICES},
-    seam::{Demand, Disks, Part, Transfer},
+    format::{Addr, Device, BLOCK_BYTES, BLOCK_SIZE, MAX_DEVICES},
+    seam::{Demand, Disks, Part, Pm, Transfer, Vector},
     Error, Result,
 };
 
@@ -103,6 +103,33 @@ impl DiskTable {
     }
 }
 
+impl DiskTable {
+    fn write_copy_of_pm(&self, pm: &KernelPm, transfers: &[Transfer]) -> Result {
+        let len_of = |transfer: &Transfer| transfer.blocks as usize * BLOCK_BYTES;
+        let mut copy = Vec::try_filled(transfers.iter().map(len_of).sum(), 0)?;
+        let mut rest = &mut copy[..];
+        for transfer in transfers {
+            let (part, after) = rest.split_at_mut(len_of(transfer));
+            pm.read(transfer.from * BLOCK_SIZE, part)?;
+            rest = after;
+        }
+        let mut end = 0;
+        let writes = transfers.iter().map(|transfer| {
+            let bytes = end..end + len_of(transfer);
+            end = bytes.end;
+            Ok(BufferPart {
+                device: self.get(transfer.to.device())?,
+                block: transfer.to.block(),
+                bytes,
+            })
+        });
+        let [_, written] = self
+            .pool
+            .exchange(core::iter::empty(), &mut [], writes, &copy);
+        written.map_err(for_engine)
+    }
+}
+
 impl Disks<Kernel> for DiskTable {
     fn read(&self, from: Addr, buffer: &mut [u8]) -> Result {
         let disk = self.get(from.device())?;
@@ -119,6 +146,14 @@ impl Disks<Kernel> for DiskTable {
     }
 
     fn write_from_pm(&self, pm: &KernelPm, transfers: &[Transfer]) -> Result {
+        let needs_copy = |transfer: &Transfer| {
+            let disk = self.get(transfer.to.device());
+            disk.is_ok_and(|disk| disk.needs_stable_writes())
+        };
+        // A program may change its data while a mover writes it.
+        if transfers.iter().any(needs_copy) {
+            return self.write_copy_of_pm(pm, transfers);
+        }
         let transfers = transfers.iter().map(|transfer| {
             Ok(PmTransfer {
                 from: transfer.from,

@@ -23,6 +23,7 @@ mod packing;
 mod policy;
 mod repair;
 mod rescue;
+mod settling;
 mod threads;
 
 use crate::{

@@ -235,6 +235,35 @@ fn appends_neither_overlap_nor_vanish() {
     }
 }
 
+#[test]
+fn no_store_through_the_cache_is_lost() {
+    const ROUNDS: u8 = 60;
+    let len = 24 * BLOCK;
+    // Each worker has one byte of each block: two store to it, and one writes it.
+    let worker = |own: u64| {
+        move |volume: &Volume, inode: &Inode, _: &mut Rng| {
+            volume.preallocate(inode, 0..len, true, 0).unwrap();
+            for (round, block) in (1..=ROUNDS).flat_map(|round| (0..24).map(move |it| (round, it)))
+            {
+                let (offset, mut found) = (block * BLOCK + own * 1000, [0]);
+                volume
+                    .read(inode, offset, 1, false, &mut &mut found[..])
+                    .unwrap();
+                assert_eq!(found, [round - 1], "block {block} for worker {own}");
+                match own {
+                    0 => write(volume, inode, Some(offset), &[round], block % 2 == 0),
+                    _ => inode
+                        .cache()
+                        .store(volume, inode, offset, &[round])
+                        .unwrap(),
+                }
+            }
+        }
+    };
+    let seen = race("atomic", &[&worker(0), &worker(1), &worker(2)]);
+    assert_eq!(seen.iter().filter(|&&byte| byte == ROUNDS).count(), 3 * 24);
+}
+
 /// A buffer that does something else first, while its write holds a slot of the log.
 struct Delayed<'a, F>(&'a [u8], Option<F>);
 

@@ -93,6 +93,8 @@ pub struct Faults {
     pub after_read: Option<Interruption>,
     /// Runs when a flush has failed, and its caller has yet to hear.
     pub after_failed_flush: Option<Interruption>,
+    /// The same for a flush that has succeeded.
+    pub after_flush: Option<Interruption>,
 }
 
 impl Faults {
@@ -402,10 +404,11 @@ impl Disks<Platform> for Machine {
     #[track_caller]
     fn flush(&self, device: Device) -> Result {
         let outcome = self.flush_now(device);
-        if outcome.is_err() {
-            let after = self.state().faults.after_failed_flush.take();
-            after.into_iter().for_each(|interrupt| interrupt());
-        }
+        let after = match outcome {
+            Ok(()) => self.state().faults.after_flush.take(),
+            Err(_) => self.state().faults.after_failed_flush.take(),
+        };
+        after.into_iter().for_each(|interrupt| interrupt());
         outcome
     }
 }
