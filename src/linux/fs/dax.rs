@@ -103,8 +103,8 @@ impl<F: DaxLayout> PageFault<'_, F> {
             .set(Some(bindings::vm_fault_reason_VM_FAULT_RETRY));
         // SAFETY: The area is locked, and the verdict now says that it is not. The reference keeps
         // `file` and `twin` until the handler has returned.
-        self.held
-            .set(unsafe { bindings::shim_fault_unlock(self.raw) });
+        let file = unsafe { bindings::shim_fault_unlock(self.raw) };
+        self.held.set(file);
         wait();
     }
 

@@ -78,18 +78,18 @@ impl<F: MappingOperations> Table<F> {
             };
             (File::<F>::from_raw(file), area)
         };
-        // SAFETY: This callback may set the area's file, operations and flags.
-        to_status(
-            F::mmap(file, &area)
-                .map_err(Into::into)
-                .and_then(|kind| unsafe {
-                    if kind == MappingKind::Direct && area.may_be_direct {
-                        return dax::Table::<F>::make_direct(raw, file);
-                    }
-                    (*raw).vm_ops = Self::AREA;
-                    Ok(())
-                }),
-        )
+        match F::mmap(file, &area) {
+            Ok(MappingKind::Direct) if area.may_be_direct => {
+                // SAFETY: This is the callback that was given both.
+                to_status(unsafe { dax::Table::<F>::make_direct(raw, file) })
+            }
+            Ok(_) => {
+                // SAFETY: This callback may set the area's operations.
+                unsafe { (*raw).vm_ops = Self::AREA };
+                0
+            }
+            Err(error) => error.into().to_errno(),
+        }
     }
 
     /// The file that is mapped, and the block that was touched.
