@@ -17,7 +17,9 @@ while [[ $1 != /share/xfstests ]]; do shift; done
 echo "FSTYP -- tpfs"
 for test in "${@:3}"; do
 	echo "$test" >>ran
-	[[ ! -e outcomes/$test ]] || echo "$test $(<"outcomes/$test")"
+	outcome=outcomes/$2/$test
+	[[ -e $outcome ]] || outcome=outcomes/$test
+	[[ ! -e $outcome ]] || echo "$test $(<"$outcome")"
 done
 [[ ! -e meanwhile ]] || . ./meanwhile
 echo "Ran: ${*:3}"
@@ -84,6 +86,20 @@ class Runner(unittest.TestCase):
     def test_a_change_during_the_run_fails_it(self):
         self.write("meanwhile", "echo changed >tpfs/src/lib.rs")
         self.expect(1, "No verdict on the code as it is now", TESTS)
+
+    def test_a_whole_group_has_its_slow_tests_too(self):
+        self.write("suite/tests/generic/group.list", "001 quick rw\n002 quick aio\n003 aio\n")
+        self.write("outcomes/generic/003", PASS)
+        self.expect(0, "1 passed", TESTS[1:], "--group=aio")
+        self.expect(0, "2 passed", ["generic/003"], "--whole-group=aio")
+        self.expect(0, "3 passed", TESTS[:1], "--whole-group=aio", "--group=rw")
+        self.expect(1, "no test is in misspelt", [], "--whole-group=aio", "--whole-group=misspelt")
+
+    def test_a_section_beside_is_timed_and_not_judged(self):
+        self.write("outcomes/ext4/generic/001", " 7s")
+        self.write("outcomes/ext4/generic/002", FAIL)
+        times = "generic/001        1 s       7 s\ngeneric/002        1 s      fail\n2 passed"
+        self.expect(0, times, TESTS * 2, "--beside=ext4")
 
     def test_choosing_no_test_fails(self):
         self.expect(1, "no test is in those groups", [], "--group=misspelt")
