@@ -73,9 +73,9 @@ as_nobody() {
 # run_fsx FILE STOP_FILE
 # Check reads, writes, mappings and holes against each other, until STOP_FILE exists.
 run_fsx() {
-	local seed=0
+	local seed=0 settings=/tmp/${1##*/}.toml
 
-	cat >/tmp/fsx.toml <<-END
+	cat >"$settings" <<-END
 		flen = 6291456
 		[opsize]
 		max = 262144
@@ -89,7 +89,7 @@ run_fsx() {
 		copy_file_range = 0.3
 	END
 	until [[ -e $2 ]]; do
-		fsx -f /tmp/fsx.toml -N 300 -S $((++seed)) -P /tmp "$1" >/dev/null
+		fsx -f "$settings" -N 300 -S $((++seed)) -P /tmp "$1" >/dev/null
 	done
 	echo "fsx: $((seed * 300)) operations"
 }
