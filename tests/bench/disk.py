@@ -53,11 +53,11 @@ def overwrites(flags, target):
 
 
 def cold_cat(rig):
-    volumes, size = with_files(rig), rig.shrunk(DATA)
+    volumes = with_files(rig)
 
     def take_turn(volume):
         drop_caches()
-        return size / MIB, rig.cat(volume.file)
+        return rig.cat(volume.file)
 
     return against(rig.race("Reads, MiB/s", volumes, take_turn, turns=2), {"XFS": 0.95})
 

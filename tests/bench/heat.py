@@ -7,6 +7,7 @@ from pathlib import Path
 
 from devices import BLOCK, KIB, MIB, run
 from results import Ratio
+from rig import timed
 from rows import against, finding
 from systems import EXT4, PCACHE, PCACHE_PM, XFS
 
@@ -31,7 +32,8 @@ class Zipf:
         # dm-pcache maps PM from the start of the device, whatever its partition, so it goes first.
         self.volumes = [rig.mount(it, self.size + 768 * MIB) for it in reversed(kinds)][::-1]
         self.tpfs = self.volumes[0]
-        rig.put_files_on_disk(self.volumes, self.size)
+        seconds = timed(lambda: rig.put_files_on_disk(self.volumes, self.size))
+        rig.note(f"Writing the files took {seconds:.0f} s.")
 
         self.loads = {
             it: rig.io(f"-D -z {THETA} -w {write_percent}", it.file) for it in self.volumes
@@ -69,6 +71,8 @@ class Zipf:
         after = self.hit_rate()
         shares = ", ".join(f"{it:.1f}" for it in [before, *during, after])
         self.rig.note(f"Hot reads from PM before, during and after the scan, %: {shares}")
+        # Otherwise there would be nothing to lose.
+        yield finding("Hot reads from PM before a scan, %", before, "at least", 90)
         yield finding("Points lost during a scan, at worst", before - min(during), "at most", 5)
         yield finding("Points lost after it", before - after, "at most", 5)
 

@@ -28,11 +28,6 @@ def uniform(rig):
     yield finding("Extents afterwards", volumes[0].extents(), "at most", before)
 
 
-def cold_read_seconds(rig, volume):
-    drop_caches()
-    return rig.cat(volume.file)
-
-
 def then_cold_read(rig):
     """As many writes as the file has blocks. The disk sets the pace, so one round is enough."""
     kinds = [rig.tpfs(32 * MIB), rig.tpfs(32 * MIB, "TPFS journal=off", options="journal=off")]
@@ -41,7 +36,8 @@ def then_cold_read(rig):
 
     def take_turn(volume):
         _, writing = rig.io(f"{SYNCED_WRITES} -z 1.04", volume.file).turn(count=size // BLOCK)
-        reading = cold_read_seconds(rig, volume)
+        drop_caches()
+        _, reading = rig.cat(volume.file)
         times = f"wrote for {writing:.1f} s and read for {reading:.1f} s"
         rig.note(f"{volume.name} {times}, and left {volume.extents():,} extents.")
         return 2 * size / MIB, writing + reading
@@ -67,7 +63,9 @@ def idled(rig):
     yield finding("Extents after the minute", volumes[0].extents())
 
     def take_turn(volume):
-        return size / MIB, cold_read_seconds(rig, volume)
+        drop_caches()
+        # A file in pieces would take many minutes.
+        return rig.cat(volume.file, limit=30)
 
     yield from against(rig.race("Reads, MiB/s", volumes, take_turn, rounds=1), {XFS.name: 0.8})
 

@@ -15,7 +15,7 @@ import perf
 import results
 import systems
 from devices import GIB, KIB, MIB, Devices, Shelf, mapped, run, wipe
-from workers import Worker, built
+from workers import NO_LIMIT, Worker, built
 
 FIFREEZE, FITHAW = 0xC0045877, 0xC0045878
 EXPEDITED = Path("/sys/kernel/rcu_expedited")
@@ -156,10 +156,11 @@ class Rig(contextlib.ExitStack):
     def io(self, flags, path):
         return self.worker("io", *flags.split(), path)
 
-    def cat(self, path):
-        """Reads it as cat would. Returns the seconds, without those of starting a program."""
+    def cat(self, path, limit=NO_LIMIT):
+        """Reads it as cat would, for at most `limit` seconds. Returns the MiB and the seconds."""
         with contextlib.closing(self.io(f"-q -b {CAT_BYTES}", path)) as reader:
-            return reader.turn(count=path.stat().st_size // CAT_BYTES)[1]
+            reads, seconds = reader.turn(limit, path.stat().st_size // CAT_BYTES)
+        return reads * CAT_BYTES / MIB, seconds
 
     def write_files(self, paths, size, flags=""):
         """Streams them all at once, and syncs them."""
