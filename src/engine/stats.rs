@@ -71,6 +71,8 @@ named_enum! {
         RiseBlocks = "migrated_rise_blocks",
         /// Blocks moved on request.
         RequestedBlocks = "migrated_requested_blocks",
+        /// Blocks moved to defragment files and free space, unasked.
+        DefragBlocks = "migrated_defrag_blocks",
         /// Logs moved to a disk.
         LogsDemoted = "logs_demoted",
         /// Logs brought back to PM.

@@ -46,6 +46,10 @@ named_enum! {
         LogUtilization = "log_utilization",
         /// The utilization of a tier of disks above which it demotes to the next, in percent.
         TierUtilization = "tier_utilization",
+        /// Whether the movers defragment files and free space.
+        Defrag = "defrag",
+        /// For how long the disks must have been idle before they do.
+        DefragSeconds = "defrag_seconds",
         /// How files that become shared are locked.
         RangeLock = "range_lock",
         /// Whether small overwrites of disk data go to the journal.
@@ -100,6 +104,7 @@ impl Tunable {
             Self::DataflowRatio => (2, Number(2, 1000)),
             Self::DataflowSeconds => (4, Number(1, 3600)),
             Self::IdleSeconds => (30, Number(0, DAY)),
+            Self::DefragSeconds => (10, Number(1, DAY)),
             Self::GroupSize => (16 * MIB, Size(BLOCK_SIZE, 256 * MIB)),
             Self::RangeLock => (0, Choice(&["atomic", "interval", "inode"])),
             Self::JournalMaxWrite => (64 * KIB, Size(BLOCK_SIZE, 2 * MIB)),
@@ -111,6 +116,7 @@ impl Tunable {
             | Self::ReverseMigration
             | Self::RiseMigration
             | Self::CacheDemoted
+            | Self::Defrag
             | Self::Journal
             | Self::JournalDelta
             | Self::JournalCollect

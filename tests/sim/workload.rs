@@ -110,6 +110,7 @@ pub fn catalogue() -> Vec<Op> {
             Store(file, BLOCK + 1),
             CachedStore(file, BLOCK + 2),
             Migrate(file, other_tier),
+            Migrate(file, 1 - other_tier),
             Migrate(file, 2),
         ]);
     }

@@ -89,13 +89,22 @@ fn it_agrees_with_a_bitmap_and_gives_out_every_block() {
 
         let lengths = || free.iter().map(|run| run.end - run.start);
         assert_eq!(runs.free(), lengths().sum());
-        let scraps: u64 = lengths().filter(|&it| it < runs.long()).sum();
-        assert_eq!(runs.is_scattered(), scraps > runs.free() / 4);
+        assert_eq!(
+            runs.scraps(),
+            lengths().filter(|&it| it < runs.long()).sum()
+        );
         assert_eq!(
             runs.fitting(1).flatten().count() as u64,
             runs.free() - runs.kept()
         );
 
+        let (len, start) = (rng.u64(1..30), rng.u64(..BLOCKS));
+        let shunned = start..start + 1000;
+        let is_outside = |run: &Range<u64>| run.end <= shunned.start || run.start >= shunned.end;
+        assert_eq!(
+            runs.fitting_outside(len, &shunned),
+            runs.fitting(len).find(is_outside)
+        );
         for run in free {
             assert!(
                 !runs.give(run.end - 1..run.end + 1),

@@ -180,6 +180,11 @@ impl Run {
         self.addr.plus(self.len)
     }
 
+    /// Whether the two have a block in common.
+    pub fn overlaps(self, other: Self) -> bool {
+        self.addr < other.end() && other.addr < self.end()
+    }
+
     /// The run without its first `blocks`.
     #[inline]
     pub const fn skip(self, blocks: u64) -> Self {

@@ -62,6 +62,8 @@ named_enum! {
         Rise = "rise",
         /// Someone asked.
         Requested = "requested",
+        /// Fragments move within a tier of disks, while those are idle.
+        Defrag = "defrag",
         /// The journal's blocks go home.
         Checkpoint = "checkpoint",
     }

@@ -43,11 +43,9 @@ impl<P: Platform> Store<P> {
         for _ in 0..MAX_DEVICES {
             let is_ready = |run| self.epochs.may_reuse(run);
             let run = self.space.take_disk(request, tiers.clone(), is_ready)?;
-            if self.prepare_reuse(run).is_ok() {
+            if let Some(run) = self.keep_if_reusable(run) {
                 return Ok(run);
             }
-            self.release_unused(run);
-            self.close_failing_disks();
         }
         Err(Error::Io)
     }
@@ -76,6 +74,32 @@ impl<P: Platform> Store<P> {
             return Err(Error::NoSpace);
         }
         Ok(run)
+    }
+
+    /// Allocates so many consecutive `blocks` on a tier of disks, outside `shunned`, or none. If it
+    /// can, it leaves room after them for the rest of those that are `hoped` for.
+    pub(crate) fn allocate_whole(
+        &self,
+        tier: Tier,
+        blocks: u64,
+        hoped: u64,
+        shunned: Option<Run>,
+    ) -> Option<Run> {
+        self.keep_if_reusable(self.space.take_whole(tier, blocks, hoped, shunned)?)
+    }
+
+    /// Allocates all of `run`, on a disk, or none.
+    pub(crate) fn allocate_at(&self, run: Run) -> Option<Run> {
+        self.keep_if_reusable(self.space.take_all(run)?)
+    }
+
+    fn keep_if_reusable(&self, run: Run) -> Option<Run> {
+        if self.prepare_reuse(run).is_err() {
+            self.release_unused(run);
+            self.close_failing_disks();
+            return None;
+        }
+        Some(run)
     }
 
     /// Allocates exactly `run`, which something on the media says is its own.

@@ -171,6 +171,13 @@ impl<'a, P: Platform> Budget<'a, P> {
     }
 }
 
+impl<P: Platform> Io<P> {
+    /// How many blocks programs have asked `disks` to read or write. It wraps round.
+    pub(crate) fn asked_of(&self, disks: DeviceSet) -> u32 {
+        demand_on(self, disks).asked
+    }
+}
+
 fn demand_on<P: Platform>(io: &Io<P>, disks: DeviceSet) -> Demand {
     let mut sum = Demand::default();
     for demand in disks.iter().map(|it| io.media().disks.demand(it)) {

@@ -19,6 +19,7 @@ mod journal;
 mod labels;
 mod overlays;
 mod owners;
+mod rearranged;
 mod saved_space;
 mod space;
 mod superblock;
@@ -37,6 +38,8 @@ pub use journal::{Journal, JournalUsage};
 pub(crate) use overlays::{Claimant, MAX_ADMISSION_BLOCKS, RISE_BLOCKS};
 pub use overlays::{DiskRead, Miss, Portion, ReadShares};
 pub(crate) use owners::Owner;
+pub(crate) use rearranged::Suspects;
+pub(crate) use space::LONG_RUN_BLOCKS;
 pub use space::{Fit, Priority, Request, Space, ANY_DISK_TIER};
 pub use usage::{DeviceUsage, Usage};
 
@@ -55,6 +58,7 @@ use epochs::DiskEpochs;
 use inodes::InodePools;
 use journal::JournalArea;
 use overlays::Overlays;
+use rearranged::Rearranged;
 use unreadable::Unreadable;
 
 /// A volume's devices and their free space. The layers above reach the media only through it.
@@ -75,6 +79,7 @@ pub struct Store<P: Platform> {
     journal_area: JournalArea<P>,
     overlays: Overlays<P>,
     unreadable: Unreadable<P>,
+    rearranged: Rearranged<P>,
 }
 
 impl<P: Platform> Store<P> {
@@ -112,6 +117,7 @@ impl<P: Platform> Store<P> {
             journal_area: JournalArea::new(&layout)?,
             overlays: Overlays::default(),
             unreadable: Unreadable::default(),
+            rearranged: Rearranged::default(),
             layout,
         })
     }
@@ -182,6 +188,11 @@ impl<P: Platform> Store<P> {
     #[inline]
     pub(crate) fn stats(&self) -> &Stats<P> {
         &self.stats
+    }
+
+    #[inline]
+    pub(crate) fn rearranged(&self) -> &Rearranged<P> {
+        &self.rearranged
     }
 
     /// The time, as an extent's stamp.

@@ -9,7 +9,7 @@ use super::{
     copy::copy,
     job::Job,
     lanes::{payer_of, Route, Turn},
-    places::give_places,
+    places::{give_places, share_out},
     Hosted, InodeRef, Tiering,
 };
 use crate::{
@@ -112,6 +112,25 @@ impl<'a, P: Hosted> Batch<'a, P> {
         self.add_with(inode, blocks, |file, block| {
             readable_part(store, file.journal_entry(block), block)
         })
+    }
+
+    /// Like [`Batch::add`], for blocks that have their new `places`, in file order. It takes those
+    /// over even if it fails.
+    pub(super) fn add_placed(&mut self, inode: InodeRef<'a, P>, places: &[Extent]) -> Result {
+        let (store, index) = (&self.tiering.store, self.jobs.len());
+        let start = places.first().map_or(0, |it| it.start);
+        let end = places.last().map_or(0, Extent::end);
+        let added = self.add_with(inode, start..end, |file, block| {
+            match places.get(places.partition_point(|it| it.end() <= block)) {
+                Some(place) if place.start <= block => {
+                    readable_home(store, file, block).clip(place.blocks())
+                }
+                next => Extent::hole(block..next.map_or(end, |it| it.start)).into(),
+            }
+        });
+        let pieces = self.jobs.get_mut(index).map(|job| &mut job.pieces[..]);
+        share_out(store, places, pieces.unwrap_or_default());
+        added.map(drop)
     }
 
     /// `select` gives what lies at a block if it is to move, and otherwise a hole.

@@ -10,14 +10,18 @@
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
 //! | `write`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
 //! | `movers`, `demote`, `dataflow`, `hot`, `checkpoint`, `request`, `settling` | Choosing what to move |
+//! | `defrag`, `census`, `gather`, `spans` | Choosing what to defragment |
 //! | `batch`, `lanes`, `places`, `job`, `copy` | Moving it to a disk |
 
 mod batch;
+mod census;
 mod checkpoint;
 mod copy;
 mod dataflow;
+mod defrag;
 mod demote;
 mod fault;
+mod gather;
 mod hot;
 mod job;
 mod lanes;
@@ -31,6 +35,7 @@ mod predict;
 mod request;
 mod room;
 mod settling;
+mod spans;
 mod temperature;
 mod thresholds;
 mod write;
@@ -50,6 +55,7 @@ use crate::{
 use checkpoint::Checkpoints;
 use core::ops::Deref;
 use dataflow::Dataflow;
+use defrag::Defrag;
 use hot::Errands;
 use lanes::Lanes;
 use movers::Movers;
@@ -93,6 +99,7 @@ pub(crate) struct Tiering<P: Platform> {
     errands: Errands,
     checkpoints: Checkpoints,
     packing: Packing,
+    defrag: Defrag<P>,
     /// Held by whoever has borrowed the room for an overwrite.
     overwrite_reserve: WordLock<P>,
     settle_batch: WordLock<P>,
@@ -111,6 +118,7 @@ impl<P: Platform> Tiering<P> {
             errands: Errands::default(),
             checkpoints: Checkpoints::default(),
             packing: Packing::default(),
+            defrag: Defrag::default(),
             overwrite_reserve: WordLock::default(),
             settle_batch: WordLock::default(),
         })

@@ -109,7 +109,7 @@ impl<P: Hosted> Tiering<P> {
         if swept || moved || settled || self.pack_inodes() || self.serve_readers()? {
             return Ok(true);
         }
-        checkpointed
+        Ok(checkpointed? || self.defragment()?)
     }
 
     /// What the movers did last, or why they could not.
@@ -131,6 +131,7 @@ impl<P: Hosted> Tiering<P> {
             Migration::Tier => Counter::TierBlocks,
             Migration::Rise => Counter::RiseBlocks,
             Migration::Requested => Counter::RequestedBlocks,
+            Migration::Defrag => Counter::DefragBlocks,
             Migration::Checkpoint => Counter::CheckpointBlocks,
         };
         if blocks > 0 {

@@ -9,6 +9,7 @@
 use super::{job::Job, Hosted};
 use crate::{
     format::{Extent, Run, State, Tier},
+    fs::file::Piece,
     seam::Vector,
     store::{Fit, Request, Store},
     Result,
@@ -48,6 +49,25 @@ pub(super) fn give_places<P: Hosted>(
         };
         Some(Request::new(blocks, Fit::Compact))
     })
+}
+
+/// Gives each of `pieces` its part of the `places` that cover them, and frees the other parts.
+pub(super) fn share_out<P: Hosted>(store: &Store<P>, places: &[Extent], pieces: &mut [Piece]) {
+    let mut pieces = pieces.iter_mut().peekable();
+    for place in places {
+        let free = |blocks: Range<u64>| {
+            if !blocks.is_empty() {
+                store.release_unused(place.clip(blocks).run());
+            }
+        };
+        let mut next = place.start;
+        while let Some(piece) = pieces.next_if(|it| it.from.start < place.end()) {
+            free(next..piece.from.start);
+            piece.to = Some(place.addr_of(piece.from.start));
+            next = piece.from.end();
+        }
+        free(next..place.end());
+    }
 }
 
 struct Usher<'a, P: Hosted> {

@@ -4,6 +4,8 @@
 
 use super::{
     batch::{readable_home, Batch},
+    gather::{Gathering, Purpose},
+    spans::MAX_SEEKS,
     Hosted, InodeRef, Tiering,
 };
 use crate::{
@@ -17,7 +19,7 @@ use crate::{
     store::ANY_DISK_TIER,
     Error, Result,
 };
-use core::ops::{Range, RangeInclusive};
+use core::ops::Range;
 
 /// How often a step tries again for blocks that a mover has, or that keep changing.
 const RETRIES: u32 = 100;
@@ -25,6 +27,7 @@ const RETRIES: u32 = 100;
 impl<P: Hosted> Tiering<P> {
     /// See [`crate::Volume::migrate`].
     pub(crate) fn migrate(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {
+        self.postpone_defrag();
         if block == 0 {
             self.store.retry_unreadable();
         }
@@ -50,25 +53,90 @@ impl<P: Hosted> Tiering<P> {
             return Err(Error::Invalid);
         }
         self.sync(inode)?;
-        let is_elsewhere =
-            |entry: &Entry| self.store.space().tier(entry.extent.addr.device()) != tier;
-        let Some(first) = self
-            .readable(file, block..ALL_BLOCKS.end)
-            .find(is_elsewhere)
-        else {
-            return Ok(None);
-        };
-        if block == 0 && !self.check_move(inode, tier)? {
+        if block == 0
+            && self.has_elsewhere(file, ALL_BLOCKS, tier)
+            && !self.check_move(inode, tier)?
+        {
             return Ok(Some(0));
         }
-        let start = first.extent.start;
-        if tier > 0 {
-            return self.move_to_disk(inode.ino(), start, is_elsewhere, tier..=tier);
+        let Some(first) = file.homes(block..ALL_BLOCKS.end).next() else {
+            return Ok(None);
+        };
+        let end = match tier {
+            0 => self.step_to_pm(inode, first.extent.start)?,
+            _ => self.step_to_disk(inode, first.extent.start, tier)?,
+        };
+        Ok(Some(end).filter(|&end| end < ALL_BLOCKS.end))
+    }
+
+    /// Brings a file's blocks from `start` to the end of its 2 MiB into one run of PM, and returns
+    /// that end.
+    fn step_to_pm(&self, inode: &Inode<P>, start: u64) -> Result<u64> {
+        let end = ALL_BLOCKS
+            .end
+            .min((start + 1).next_multiple_of(HUGE_BLOCKS));
+        if self.has_elsewhere(inode.file()?, start..end, 0) {
+            self.promote_readable(inode, start..end)?;
         }
-        let end = (start + 1).next_multiple_of(HUGE_BLOCKS);
-        let blocks = start..end.min(ALL_BLOCKS.end);
-        self.promote_readable(inode, blocks.clone())?;
-        Ok(Some(blocks.end))
+        match self.on_file(inode, |op| op.gather_in_pm(start..end)) {
+            Ok(moved) => self.note_migration(inode, moved, 0, Migration::Requested),
+            // The data is where it was asked to be.
+            Err(Error::PmFull | Error::Busy | Error::Io) => {}
+            Err(error) => return Err(error),
+        }
+        self.review_log(inode);
+        Ok(end)
+    }
+
+    /// Puts some of a file's blocks from `start` on in order on `tier`. Returns how far it came.
+    fn step_to_disk(&self, inode: &Inode<P>, start: u64, tier: Tier) -> Result<u64> {
+        let end = self.gather_on_disk(inode.ino(), start, tier)?;
+        let end = self.move_to_disk(inode, start..end, tier)?;
+        if inode.file()?.journalled(start..end).next().is_none() {
+            return Ok(end);
+        }
+        let end = self.send_home(inode.ino(), start..end)?;
+        // A block whose home could not be written is now in PM.
+        self.move_to_disk(inode, start..end, tier)
+    }
+
+    /// Whether any of `blocks` that can be read is on another tier than `tier`.
+    fn has_elsewhere(&self, file: &File<P>, blocks: Range<u64>, tier: Tier) -> bool {
+        self.readable(file, blocks)
+            .any(|it| self.store.space().tier(it.extent.addr.device()) != tier)
+    }
+
+    /// Moves one batch of a file's spans from `start` on to `tier`, each into one run. Returns the
+    /// block that it reached.
+    fn gather_on_disk(&self, ino: Ino, start: u64, tier: Tier) -> Result<u64> {
+        self.patiently(|| {
+            let mut gathering = Gathering::new(self, Purpose::Request(tier));
+            let reached = gathering.add(self.inode(ino)?, start..ALL_BLOCKS.end)?;
+            gathering.finish()?;
+            Ok(reached)
+        })
+    }
+
+    /// Writes the first of the journalled ones among `blocks` home. Returns the block that it reached.
+    fn send_home(&self, ino: Ino, blocks: Range<u64>) -> Result<u64> {
+        self.patiently(|| {
+            let mut batch = Batch::new(self, Migration::Checkpoint, MAX_SEEKS);
+            let next = batch.add_journalled(self.inode(ino)?, blocks.clone())?;
+            batch.write_home()?;
+            Ok(next.unwrap_or(blocks.end))
+        })
+    }
+
+    /// Runs `work` until it is not busy: a mover may have the file, or it may have found blocks to
+    /// go round.
+    fn patiently<T>(&self, work: impl Fn() -> Result<T>) -> Result<T> {
+        for _ in 0..RETRIES {
+            match work() {
+                Err(Error::Busy) => self.await_movers()?,
+                outcome => return outcome,
+            };
+        }
+        Err(Error::Busy)
     }
 
     /// The homes of `blocks`, without those that are known to be unreadable.
@@ -98,33 +166,23 @@ impl<P: Hosted> Tiering<P> {
         extents().map(|extent| promote(extent.blocks())).sum()
     }
 
-    /// Moves one batch of a file's `wanted` extents, from `start` on, to one of `tiers`.
-    fn move_to_disk(
-        &self,
-        ino: Ino,
-        start: u64,
-        wanted: impl Fn(&Entry) -> bool,
-        tiers: RangeInclusive<Tier>,
-    ) -> Result<Option<u64>> {
-        for _ in 0..RETRIES {
-            let mut batch = self.requested_batch();
-            match batch.add(self.inode(ino)?, start..ALL_BLOCKS.end, &wanted) {
-                Err(Error::Busy) => drop(self.await_movers()?),
-                Err(error) => return Err(error),
-                Ok(next) => {
-                    let picked = batch.blocks();
-                    let moved = match batch.move_to(tiers.clone()) {
-                        Err(Error::Busy) => continue,
-                        moved => moved?,
-                    };
-                    if moved < picked && self.store.space().free_in(&tiers) == 0 {
-                        return Err(Error::NoSpace);
-                    }
-                    return Ok(next);
-                }
-            }
+    /// Moves one batch of what is elsewhere among `blocks` to `tier`. Returns how far it came.
+    fn move_to_disk(&self, inode: &Inode<P>, blocks: Range<u64>, tier: Tier) -> Result<u64> {
+        if !self.has_elsewhere(inode.file()?, blocks.clone(), tier) {
+            return Ok(blocks.end);
         }
-        Err(Error::Busy)
+        let (space, tiers) = (self.store.space(), tier..=tier);
+        let is_elsewhere = |it: &Entry| space.tier(it.extent.addr.device()) != tier;
+        self.patiently(|| {
+            let mut batch = self.requested_batch();
+            let next = batch.add(self.inode(inode.ino())?, blocks.clone(), is_elsewhere)?;
+            let picked = batch.blocks();
+            let moved = batch.move_to(tiers.clone())?;
+            if moved < picked && space.free_in(&tiers) == 0 {
+                return Err(Error::NoSpace);
+            }
+            Ok(next.unwrap_or(blocks.end))
+        })
     }
 
     fn requested_batch(&self) -> Batch<'_, P> {
@@ -153,6 +211,7 @@ impl<P: Hosted> Tiering<P> {
         {
             return Err(Error::Invalid);
         }
+        self.postpone_defrag();
         let (mut batch, targets) = (self.requested_batch(), self.store.space().open_disks());
         let (mut ino, mut next) = (first, None);
         for _ in 0..RETRIES {

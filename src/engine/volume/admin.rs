@@ -98,6 +98,8 @@ impl<P: Hosted> Volume<P> {
     /// Moves some of a file's data from `block` on to `tier`. Returns the block at which to go on,
     /// or nothing once all has been there. Data that is written meanwhile goes where it would.
     ///
+    /// It also joins the file's fragments, and writes its journalled blocks home.
+    ///
     /// From block 0, it refuses a file that would not fit before it moves any. Blocks that cannot
     /// be read stay, and make the last step fail.
     pub fn migrate(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 /// Move files' data to a tier, and return when it is there
 ///
+/// Each file is also defragmented, even if it is in that tier already.
 /// The data may move again later; "tpfs pin" keeps it in place.
 #[derive(clap::Args)]
 pub struct Migrate {

@@ -71,6 +71,8 @@ TUNABLES = {
     "checkpoint_seconds": ["1", "86400"],
     "dataflow_ratio": ["2", "1000"],
     "dataflow_seconds": ["1", "3600"],
+    "defrag": SWITCH,
+    "defrag_seconds": ["1", "86400"],
     "group_size": ["4K", "256M", "4096", "16m", "8MiB"],
     "idle_seconds": ["0", "86400"],
     "journal": SWITCH,

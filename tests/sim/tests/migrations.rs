@@ -2,7 +2,7 @@
 
 //! Each migration, crashed at every point.
 
-use super::{numbered, Context, BLOCK, MIB};
+use super::{defrag::FRAGMENT_B, numbered, Context, BLOCK, MIB};
 use crate::{
     explore::fixture,
     op::{How::*, Op, Op::*},
@@ -139,14 +139,15 @@ fn cleaning() {
 }
 
 /// Applies `op` in the middle of the first move that `trigger` causes.
-fn interrupt_a_move(trigger: Op, op: Op, after_copy: bool) {
+fn interrupt_a_move(trigger: &[Op], op: Op, after_copy: bool) {
     let _context = Context(format!(
         "{op:?} in a move for {trigger:?}; after the copy: {after_copy}"
     ));
     let mut rig = fixture(0, None);
     // After this, a write in the same tick could go in place.
     rig.run(&[Write("a", 0, 1, Sync)]);
-    rig.run(&[Read("b", false), Tune(Tunable::IdleSeconds, "0"), trigger]);
+    rig.run(&[Read("b", false), Tune(Tunable::IdleSeconds, "0")]);
+    rig.run(trigger);
     let (volume, machine) = (rig.volume.clone(), rig.machine.clone());
     let rig = Arc::new(Mutex::new(rig));
     let interrupted = rig.clone();
@@ -182,11 +183,13 @@ fn interrupt_a_move(trigger: Op, op: Op, after_copy: bool) {
 
 #[test]
 fn a_move_yields_to_every_operation() {
-    let triggers = [
-        DEMOTE_ALL,
-        Tune(Tunable::TierUtilization, "1"),
-        Tune(Tunable::Journal, "off"),
-        Tune(Tunable::JournalUtilization, "1"),
+    let defragment = [&FRAGMENT_B[..], &[Tune(Tunable::DefragSeconds, "1")]].concat();
+    let triggers: [&[Op]; 5] = [
+        &[DEMOTE_ALL],
+        &[Tune(Tunable::TierUtilization, "1")],
+        &[Tune(Tunable::Journal, "off")],
+        &[Tune(Tunable::JournalUtilization, "1")],
+        &defragment,
     ];
     for trigger in triggers {
         for op in catalogue()

@@ -8,6 +8,7 @@ mod barriers;
 mod copies;
 mod crashes;
 mod damage;
+mod defrag;
 mod failures;
 mod files;
 mod forget;

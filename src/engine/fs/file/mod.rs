@@ -19,6 +19,7 @@ mod cached;
 mod claim;
 mod draft;
 mod fault;
+mod gather;
 mod obstacle;
 mod op;
 mod overlaid;

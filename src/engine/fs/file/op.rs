@@ -4,6 +4,7 @@
 
 use super::{obstacle::Obstacle, File, ALL_BLOCKS};
 use crate::{
+    atomic::Relaxed,
     format::{Addr, DeviceSet, Extent, Run, State, BLOCK_BYTES},
     fs::Inode,
     lock::{Access, RangeGuard, WordGuard},
@@ -108,6 +109,20 @@ impl<'a, P: Platform> FileOp<'a, P> {
                 }
             }
         });
+        if extents.iter().any(|it| !it.addr.is_pm()) {
+            self.note_rearranged(extents);
+        }
+    }
+
+    #[inline(never)]
+    fn note_rearranged(&self, extents: &[Extent]) {
+        let is_all_of_it = |it: &Extent| it.len == self.file.allocated.load(Relaxed);
+        if let (Some(first), Some(last)) = (extents.first(), extents.last()) {
+            if !is_all_of_it(first) {
+                let blocks = first.start.min(last.start)..first.end().max(last.end());
+                self.store.rearranged().note(self.inode.ino(), blocks);
+            }
+        }
     }
 
     #[inline]

@@ -31,6 +31,9 @@ struct Free<'a, P: Platform> {
 impl<P: Platform> Release for Free<'_, P> {
     #[inline]
     fn release(&mut self, old: Extent, successor: &Extent) {
+        if !old.addr.is_pm() && successor.is_pm_data() {
+            self.store.rearranged().note(self.inode.ino(), old.blocks());
+        }
         if old.state == State::Journalled {
             let next = (successor.state == State::Journalled).then_some(successor.addr);
             self.store.journal().retire(old.addr, next);

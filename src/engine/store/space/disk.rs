@@ -60,6 +60,49 @@ impl<R: Runtime> DiskAllocator<R> {
         self.placer.lock().runs.is_scattered()
     }
 
+    /// See [`Placer::take_whole`].
+    pub(super) fn take_whole(
+        &self,
+        blocks: u64,
+        hoped: u64,
+        shunned: &Range<u64>,
+    ) -> Option<Range<u64>> {
+        self.change(|placer| placer.take_whole(blocks, hoped, shunned))
+    }
+
+    /// Takes all of `blocks`, or none.
+    pub(super) fn take_all(&self, blocks: Range<u64>) -> Option<Range<u64>> {
+        let len = blocks.end - blocks.start;
+        self.change(
+            |Placer { runs, .. }| match runs.free_at(blocks.start) >= len {
+                true => runs.take_at(blocks.start, len),
+                false => None,
+            },
+        )
+    }
+
+    /// The blocks in scraps, and the shortest run that is none.
+    pub(super) fn scraps(&self) -> (u64, u64) {
+        let runs = &self.placer.lock().runs;
+        (runs.scraps(), runs.long())
+    }
+
+    /// Chooses a stretch to be cleared, if the disk is scattered, and then keeps nothing for anyone.
+    pub(super) fn begin_clearing(&self) -> Option<Range<u64>> {
+        let mut placer = self.placer.lock();
+        if !placer.runs.is_scattered() {
+            return None;
+        }
+        placer.change_kept(|_| 0);
+        // Its data has to fit the scraps elsewhere, and should leave before programs write there.
+        let blocks = (placer.runs.scraps() / 2).min(self.bounds().end / 32);
+        Some(
+            placer
+                .runs
+                .most_scattered(blocks.max(2 * placer.runs.long())),
+        )
+    }
+
     fn change<T>(&self, change: impl FnOnce(&mut Placer<R>) -> T) -> T {
         let mut placer = self.placer.lock();
         let outcome = change(&mut placer);

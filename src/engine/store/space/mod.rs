@@ -10,10 +10,12 @@ mod placer;
 mod pm;
 mod reserves;
 mod runs;
+mod whole;
 
 pub use free::Fit;
 pub(super) use free::FreeSet;
 pub use reserves::Priority;
+pub(crate) use runs::LONG_RUN_BLOCKS;
 
 use crate::{
     atomic::{Acquire, AtomicU32, AtomicU64, AtomicU8, AtomicUsize, Padded, Relaxed, Release},

@@ -151,6 +151,21 @@ impl<R: Runtime> Placer<R> {
         Some(best)
     }
 
+    /// Takes so many consecutive `blocks` outside `shunned`, or none. If it can, it takes them
+    /// from a run that has all that are `hoped` for, or else as many of those as possible.
+    pub(super) fn take_whole(
+        &mut self,
+        blocks: u64,
+        hoped: u64,
+        shunned: &Range<u64>,
+    ) -> Option<Range<u64>> {
+        let longest = self.runs.longest()?;
+        let hoped = hoped.min(longest.end - longest.start).max(blocks);
+        let roomy = self.runs.fitting_outside(hoped, shunned);
+        let run = roomy.or_else(|| self.runs.fitting_outside(blocks, shunned))?;
+        self.runs.take_at(run.start, blocks)
+    }
+
     /// Frees `blocks`, unless any of them is already free.
     pub(super) fn give(&mut self, blocks: Range<u64>) -> bool {
         let kept = self.runs.kept_at(blocks.end);

@@ -12,7 +12,7 @@ use crate::{
 use core::ops::Range;
 
 /// A run is long if seeking to it costs little beside reading it. A shorter one is a *scrap*.
-const LONG_RUN_BLOCKS: u64 = 2048;
+pub(crate) const LONG_RUN_BLOCKS: u64 = 2048;
 
 /// Scraps are counted by where they start, in so many zones.
 const ZONES: u64 = 256;
@@ -63,6 +63,10 @@ impl<R: Runtime> Runs<R> {
         self.kept
     }
 
+    pub(super) fn scraps(&self) -> u64 {
+        self.scraps
+    }
+
     /// Whether so much is in scraps that filling them matters more than a seek.
     pub(super) fn is_scattered(&self) -> bool {
         self.scraps > self.free / 4
@@ -81,6 +85,18 @@ impl<R: Runtime> Runs<R> {
     pub(super) fn fitting(&self, blocks: u64) -> impl Iterator<Item = Range<u64>> + '_ {
         let found = self.by_length.iter_from((blocks, 0));
         found.map(|&((len, start), ())| start..start + len)
+    }
+
+    /// The shortest run of at least `blocks` that has none in `shunned`.
+    pub(super) fn fitting_outside(&self, blocks: u64, shunned: &Range<u64>) -> Option<Range<u64>> {
+        let mut from = (blocks, 0);
+        loop {
+            let &((len, start), ()) = self.by_length.iter_from(from).next()?;
+            if start + len <= shunned.start || start >= shunned.end {
+                return Some(start..start + len);
+            }
+            from = (len, shunned.end);
+        }
     }
 
     pub(super) fn longest(&self) -> Option<Range<u64>> {
@@ -106,6 +122,15 @@ impl<R: Runtime> Runs<R> {
     /// How much is kept of the run that starts at `start`.
     pub(super) fn kept_at(&self, start: u64) -> u64 {
         self.by_start.get(start).map_or(0, |free| free.kept)
+    }
+
+    /// The stretch of about `blocks` that has the most in scraps.
+    pub(super) fn most_scattered(&self, blocks: u64) -> Range<u64> {
+        let width = (blocks / self.zone_blocks).clamp(1, ZONES);
+        let stretches = (0..).zip(self.zones.windows(width as usize));
+        let worst = stretches.max_by_key(|(_, zones)| zones.iter().sum::<u64>());
+        let first: u64 = worst.map_or(0, |(first, _)| first);
+        first * self.zone_blocks..(first + width) * self.zone_blocks
     }
 
     /// Takes up to `want` consecutive blocks from `start`, if that block is free.

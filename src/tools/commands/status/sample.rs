@@ -17,7 +17,7 @@ use tpfs_engine::{
 };
 
 /// Each kind of migration, and what counts its blocks.
-pub const MIGRATIONS: [(Migration, Counter); 9] = [
+pub const MIGRATIONS: [(Migration, Counter); 10] = [
     (Migration::Basic, Counter::BasicBlocks),
     (Migration::Group, Counter::GroupBlocks),
     (Migration::Read, Counter::ReadBlocks),
@@ -26,6 +26,7 @@ pub const MIGRATIONS: [(Migration, Counter); 9] = [
     (Migration::Tier, Counter::TierBlocks),
     (Migration::Rise, Counter::RiseBlocks),
     (Migration::Requested, Counter::RequestedBlocks),
+    (Migration::Defrag, Counter::DefragBlocks),
     (Migration::Checkpoint, Counter::CheckpointBlocks),
 ];
 
