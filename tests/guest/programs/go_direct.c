@@ -2,7 +2,8 @@
 /*
  * A library for LD_PRELOAD, which gives fsx the direct and asynchronous I/O that it lacks. Each
  * pread and pwrite goes one of four ways, in a fixed and irregular order. Its whole blocks go
- * together, as several requests; its ragged ends go through the page cache.
+ * together, as several requests; its ragged ends go through the page cache. Half of its mappings
+ * lead straight to PM.
  *
  * The name of each way that a process has taken is added to the file $WAYS.
  */
@@ -217,4 +218,16 @@ ssize_t pread64(int fd, void *buffer, size_t length, off64_t offset)
 ssize_t pwrite64(int fd, const void *buffer, size_t length, off64_t offset)
 {
 	return move((struct transfer){ fd, true, (char *)buffer, length, offset });
+}
+
+void *mmap(void *address, size_t length, int protection, int flags, int fd, off_t offset)
+{
+	if ((flags & MAP_TYPE) == MAP_SHARED && fd >= 0 && lrand48() % 2)
+		flags = MAP_SHARED_VALIDATE | MAP_SYNC;
+	return (void *)syscall(SYS_mmap, address, length, protection, flags, fd, offset);
+}
+
+void *mmap64(void *address, size_t length, int protection, int flags, int fd, off64_t offset)
+{
+	return mmap(address, length, protection, flags, fd, offset);
 }
