@@ -9,7 +9,7 @@ use super::{Budget, Failure, Io, Load};
 use crate::{
     collections::sort_by_key,
     format::{Addr, DeviceSet, Run, BLOCK_BYTES},
-    seam::{Disks, Part, Platform, Pm, Runtime, Transfer, Vector},
+    seam::{Part, Platform, Runtime, Transfer, Vector},
     Error,
 };
 use core::time::Duration;
@@ -131,7 +131,7 @@ impl<P: Platform> Rounds<'_, P> {
     }
 
     fn copy_from_pm(&mut self) -> Result<(), Mishap> {
-        let (media, mut transfers) = (self.io.media(), P::Vec::default());
+        let (io, mut transfers) = (self.io, P::Vec::default());
         while let Some(first) = self.waiting.first() {
             let load = self.plan_round(u64::MAX)?;
             transfers.truncate(0);
@@ -139,7 +139,7 @@ impl<P: Platform> Rounds<'_, P> {
                 let (from, blocks) = (from.addr.block(), from.len);
                 transfers.try_push(Transfer { from, to, blocks })?;
             }
-            let round = || media.disks.write_from_pm(&media.pm, &transfers);
+            let round = || io.transfer(&transfers);
             if self.budget.spend(load, round).is_err() {
                 return Err(Mishap::At(Failure::Write, first.to));
             }
@@ -148,20 +148,18 @@ impl<P: Platform> Rounds<'_, P> {
     }
 
     fn copy_through_memory(&mut self) -> Result<(), Mishap> {
-        let media = self.io.media();
+        let io = self.io;
         let (mut filling, mut full) = (Stage::<P>::default(), Stage::<P>::default());
         while !self.waiting.is_empty() || !full.writes.is_empty() {
             filling.load = self.plan_round(STAGE_BLOCKS)?;
             filling.lay_out(&self.round)?;
             let [read, written] = self.budget.spend(filling.load.at_least(full.load), || {
                 let (reads, into) = (&filling.reads, &mut filling.buffer);
-                media
-                    .disks
-                    .exchange(reads, into, &full.writes, &full.buffer)
+                io.exchange(reads, into, &full.writes, &full.buffer)
             });
             written.map_err(|_| blame(Failure::Write, &full.writes))?;
             read.map_err(|_| blame(Failure::Read, &filling.reads))?;
-            filling.add_pm(&media.pm, &self.round)?;
+            filling.add_pm(io, &self.round)?;
             core::mem::swap(&mut filling, &mut full);
         }
         Ok(())
@@ -219,12 +217,12 @@ impl<R: Runtime> Stage<R> {
     }
 
     /// Copies in what comes from PM, over whatever has been read there.
-    fn add_pm(&mut self, pm: &impl Pm, moves: &[Move]) -> Result<(), Error> {
+    fn add_pm(&mut self, io: &Io<impl Platform>, moves: &[Move]) -> Result<(), Error> {
         let mut offset = 0;
         for from in moves.iter().map(|it| it.from) {
             let len = from.len as usize * BLOCK_BYTES;
             if from.addr.is_pm() {
-                pm.read(from.addr.offset(), &mut self.buffer[offset..][..len])?;
+                io.read(from.addr.offset(), &mut self.buffer[offset..][..len])?;
             }
             offset += len;
         }

@@ -15,7 +15,7 @@
 use super::Io;
 use crate::{
     format::DeviceSet,
-    seam::{Demand, Disks, Host, Platform},
+    seam::{Demand, Host, Platform},
 };
 use core::time::Duration;
 
@@ -118,7 +118,7 @@ impl<'a, P: Platform> Budget<'a, P> {
     /// Waits until the next round is due, and says how large it may be. Work `is_pressing` if
     /// programs wait for it.
     pub(crate) fn next_round(&mut self, is_pressing: bool) -> Load {
-        let host = &self.io.media().host;
+        let host = self.io.host();
         let (demand, now) = (demand_on(self.io, self.disks), host.uptime());
         if demand.asked != self.asked || demand.queued > 0 {
             (self.asked, self.asked_at) = (demand.asked, Some(now));
@@ -156,7 +156,7 @@ impl<'a, P: Platform> Budget<'a, P> {
 
     /// Runs a round, which makes `load`.
     pub(crate) fn spend<T>(&mut self, load: Load, round: impl FnOnce() -> T) -> T {
-        let host = &self.io.media().host;
+        let host = self.io.host();
         let began = host.uptime();
         let outcome = round();
         let took = host.uptime().saturating_sub(began);
@@ -180,7 +180,7 @@ impl<P: Platform> Io<P> {
 
 fn demand_on<P: Platform>(io: &Io<P>, disks: DeviceSet) -> Demand {
     let mut sum = Demand::default();
-    for demand in disks.iter().map(|it| io.media().disks.demand(it)) {
+    for demand in disks.iter().map(|it| io.demand(it)) {
         sum.asked = sum.asked.wrapping_add(demand.asked);
         sum.queued = sum.queued.max(demand.queued);
     }

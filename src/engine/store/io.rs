@@ -7,7 +7,8 @@ use crate::{
     atomic::{AtomicU32, SeqCst},
     format::{Addr, Device, DeviceSet, Run, BLOCK_SIZE, MAX_DEVICES},
     seam::{
-        Disks, Fence, Host, Lock, LockClass, Part, Platform, Pm, Runtime, Sink, Source, Vector,
+        Demand, Disks, Fence, Host, Lock, LockClass, Part, Platform, Pm, Runtime, Sink, Source,
+        Transfer, Vector,
     },
     Error, Result,
 };
@@ -67,6 +68,10 @@ impl<P: Platform> Io<P> {
     #[inline]
     pub fn media(&self) -> &Media<P> {
         &self.media
+    }
+
+    pub(super) fn host(&self) -> &P::Host {
+        &self.media.host
     }
 
     pub(super) fn into_media(self) -> Media<P> {
@@ -248,6 +253,27 @@ impl<P: Platform> Io<P> {
         let cursor = self.flush_cursor();
         self.media.disks.write(to, block)?;
         Self::flush(self, DeviceSet::of(to.device()), cursor)
+    }
+
+    /// See [`Disks::write_from_pm`]. The caller finds out whose a failure is.
+    pub(super) fn transfer(&self, transfers: &[Transfer]) -> Result {
+        self.media.disks.write_from_pm(&self.media.pm, transfers)
+    }
+
+    /// See [`Disks::exchange`]. The caller finds out whose a failure is.
+    pub(super) fn exchange(
+        &self,
+        reads: &[Part],
+        into: &mut [u8],
+        writes: &[Part],
+        from: &[u8],
+    ) -> [Result; 2] {
+        self.media.disks.exchange(reads, into, writes, from)
+    }
+
+    /// What programs have asked of a disk.
+    pub(super) fn demand(&self, device: Device) -> Demand {
+        self.media.disks.demand(device)
     }
 
     /// What to pass to [`super::Store::flush`] for writes that begin now.
