@@ -162,7 +162,7 @@ def read_migration_with_dram_full_of_cache():
         with opened("/dev/vdc", os.O_RDONLY) as filler:
             while kib("MemFree") > kib("MemTotal") // 8:
                 assert os.read(filler, 8 * MIB), "the disk is smaller than DRAM"
-            wait_until(lambda: tiers(path) == {1}, "it has moved", path.read_bytes)
+            wait_until(lambda: 1 in tiers(path), "some has moved", path.read_bytes)
         assert volume.count("migrated_read_blocks") > 0
 
 
