@@ -29,6 +29,7 @@
  */
 #define CONSTANT(type, name) const type SHIM_CONSTANT_##name = name
 
+CONSTANT(blk_opf_t, REQ_IDLE);
 CONSTANT(blk_opf_t, REQ_META);
 CONSTANT(blk_opf_t, REQ_PREFLUSH);
 CONSTANT(blk_opf_t, REQ_SYNC);

@@ -381,6 +381,45 @@ impl<'a> Builder<'a> {
         }
     }
 
+    /// Submits `count` vectors of a caller's pages, for byte `offset` of `device` on.
+    ///
+    /// # Safety
+    ///
+    /// They must be whole sectors, stay allocated until the completion, and for a read be writable.
+    #[inline]
+    pub(crate) unsafe fn add_vectors(
+        &mut self,
+        device: &Arc<OpenDevice>,
+        mut offset: u64,
+        mut vectors: impl Iterator<Item = bindings::bio_vec>,
+        mut count: usize,
+        priority: u16,
+    ) {
+        self.submit();
+        let flags = match self.purpose {
+            Purpose::Read => bindings::req_op_REQ_OP_READ,
+            // Together these keep it from being throttled as writeback.
+            _ => bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC | bindings::REQ_IDLE,
+        };
+        while count > 0 {
+            let room = count.min(bindings::BIO_MAX_VECS as usize);
+            count -= room;
+            let pool = self.pool.bios.get();
+            // SAFETY: The device is open. An allocation that may sleep does not fail, the bio is
+            // ours until it is submitted, and it has room for so many vectors.
+            unsafe {
+                let raw = bindings::shim_bio_alloc(pool, device.raw(), room as u16, flags, false);
+                (*raw).bi_iter.bi_sector = offset / 512;
+                (*raw).bi_ioprio = priority;
+                for vector in vectors.by_ref().take(room) {
+                    bindings::__bio_add_page(raw, vector.bv_page, vector.bv_len, vector.bv_offset);
+                    offset += u64::from(vector.bv_len);
+                }
+                self.submit_raw(raw, device, self.tag);
+            }
+        }
+    }
+
     fn begin_bio(&mut self, device: &Arc<OpenDevice>, block: u64) -> &mut OpenBio {
         // First, because allocating from the pool while holding a bio can deadlock.
         self.submit();
@@ -398,8 +437,6 @@ impl<'a> Builder<'a> {
                 bindings::shim_wbc_init_bio(self.writeback, raw);
             }
             (*raw).bi_iter.bi_sector = sector_of(block);
-            (*raw).bi_end_io = Some(end_bio);
-            (*raw).bi_private = self.completion.as_ptr().cast();
             raw
         };
         self.bio.insert(OpenBio {
@@ -412,23 +449,34 @@ impl<'a> Builder<'a> {
 
     fn submit(&mut self) {
         let Some(bio) = self.bio.take() else { return };
+        // SAFETY: `begin_bio` made it for that device.
+        unsafe { self.submit_raw(bio.raw, &bio.device, bio.tag) };
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be a filled bio from the pool, for `device`. The caller gives it up.
+    #[inline]
+    unsafe fn submit_raw(&self, raw: *mut bindings::bio, device: &OpenDevice, tag: u64) {
         self.completion().pending.fetch_add(1, Relaxed);
-        bio.device.in_flight().enter();
+        device.in_flight().enter();
         // SAFETY: The bio is ready, and its pool puts a front pad before it. It now counts in its
         // completion and in its device, as `end_bio` needs.
         unsafe {
             let mut blocks = 0;
             if self.purpose.is_foreground() {
-                blocks = (*bio.raw).bi_iter.bi_size.div_ceil(BLOCK_BYTES as u32);
-                bio.device.foreground().begin(blocks);
+                blocks = (*raw).bi_iter.bi_size.div_ceil(BLOCK_BYTES as u32);
+                device.foreground().begin(blocks);
             }
-            bio.raw.cast::<FrontPad>().sub(1).write(FrontPad {
-                in_flight: ptr::from_ref(bio.device.in_flight()),
-                foreground: ptr::from_ref(bio.device.foreground()),
+            (*raw).bi_end_io = Some(end_bio);
+            (*raw).bi_private = self.completion.as_ptr().cast();
+            raw.cast::<FrontPad>().sub(1).write(FrontPad {
+                in_flight: ptr::from_ref(device.in_flight()),
+                foreground: ptr::from_ref(device.foreground()),
                 blocks,
-                tag: bio.tag,
+                tag,
             });
-            bindings::submit_bio(bio.raw);
+            bindings::submit_bio(raw);
         }
     }
 }

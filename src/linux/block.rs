@@ -98,6 +98,20 @@ impl BlockDevice {
         unsafe { bindings::shim_bdev_logical_block_size(self.raw()) }.into()
     }
 
+    /// The bits that must be clear in the offset, the address and the length of I/O.
+    #[inline]
+    pub fn alignment_mask(&self) -> u32 {
+        // SAFETY: The device is open.
+        unsafe { bindings::shim_bdev_alignment_mask(self.raw()) }
+    }
+
+    /// Whether memory must not change while it is written, as for a checksum or parity.
+    #[inline]
+    pub fn needs_stable_pages(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { bindings::shim_bdev_stable_writes(self.raw()) }
+    }
+
     /// Whether it has zones that must be written in sequence.
     pub fn is_zoned(&self) -> bool {
         // SAFETY: The device is open.

@@ -13,8 +13,8 @@ use kernel::{
     types::Opaque,
 };
 
-const ITER_DEST: u32 = 0;
-const ITER_SOURCE: u32 = 1;
+pub(crate) const ITER_DEST: u32 = 0;
+pub(crate) const ITER_SOURCE: u32 = 1;
 
 /// Marks a buffer that yields bytes.
 pub enum Source {}
@@ -92,8 +92,15 @@ impl<D> IovIter<D> {
         }
     }
 
+    /// Goes back to where [`IovIter::used`] was `used`.
     #[inline]
-    fn advanced(&self, copied: usize) -> usize {
+    pub(crate) fn rewind_to_used(&self, used: usize) {
+        self.rewind_to(self.remaining() + self.used().saturating_sub(used));
+    }
+
+    /// Notes that C has advanced it by `copied` bytes.
+    #[inline]
+    pub(crate) fn advanced(&self, copied: usize) -> usize {
         self.used.set(self.used() + copied);
         copied
     }
@@ -195,6 +202,15 @@ impl IovIter<Dest> {
         // SAFETY: The range is PM.
         let copied = unsafe { bindings::shim_copy_to_iter_nofault(from, len, self.raw, true) };
         self.all_of(len, copied)
+    }
+
+    /// Passes over `len` bytes, and leaves them as they are.
+    #[inline]
+    pub fn skip(&self, len: usize) -> Result {
+        let skipped = len.min(self.remaining());
+        // SAFETY: The iterator is live, and has that much left.
+        unsafe { bindings::iov_iter_advance(self.raw, skipped) };
+        self.all_of(len, skipped)
     }
 
     /// Takes `len` zeros.

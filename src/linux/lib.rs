@@ -70,6 +70,7 @@ mod error;
 pub mod fs;
 pub mod iov;
 pub mod memory;
+mod pages;
 pub mod pmem;
 mod rundown;
 pub mod sync;

@@ -6,6 +6,7 @@
 
 #include "shims/cgroup.c"
 #include "shims/device.c"
+#include "shims/direct.c"
 #include "shims/fs.c"
 #include "shims/iov.c"
 #include "shims/mapping.c"

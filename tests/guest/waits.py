@@ -38,14 +38,15 @@ DATA = noise(4 * BLOCK)
 
 def waits_for_a_disk_and_for_a_range_can_be_killed():
     def read():
-        with opened(path, os.O_RDONLY | os.O_DIRECT) as fd:
+        with opened(path, os.O_RDONLY) as fd:
             expect_eq(os.pread(fd, len(DATA), 0)[BLOCK:], DATA[BLOCK:], "what nobody writes")
 
     with stallable_disk() as disk, fresh_volume(disk) as volume:
         (path := volume / "file").write_bytes(DATA)
         migrate(path, 1)
+        drop_caches()
         with opened(path) as fd, stalled():
-            reader = Child(read).sleeps_in("IoPool")
+            reader = Child(read).sleeps_in("PageCache")
             Child(lambda: os.pread(fd, 1, 0)).sleeps_in("PageCache").kill()
             first = Child(lambda: os.pwrite(fd, b"killed", 0)).sleeps_in("wait_while_killable")
             second = Child(lambda: os.pwrite(fd, b"kept", 10)).sleeps_in("wait_while_killable")

@@ -186,6 +186,12 @@ pub trait Sink<P: Platform> {
         Ok(())
     }
 
+    /// Offers it `bytes` of a direct read, which start in disk block `addr`, to read by itself
+    /// once the engine holds no lock. Says whether it will. See [`crate::DirectRead`].
+    fn postpone(&mut self, _addr: Addr, _bytes: Range<u64>) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Takes `bytes`.
     fn copy_from(&mut self, bytes: &[u8]) -> Result;
 

@@ -6,12 +6,14 @@
 //! simulator with media that forget whatever was not fenced or flushed.
 
 mod cache;
+mod direct;
 mod event;
 mod host;
 mod media;
 mod runtime;
 
 pub use cache::{Backing, Cache, CacheSpan, Pins, Sink, Source};
+pub use direct::{DirectSink, DiskPiece};
 pub use event::{Event, Migration, Placement};
 pub use host::{Host, Payer};
 pub use media::{Demand, Disks, Fence, Part, Pm, Transfer};

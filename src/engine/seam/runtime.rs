@@ -73,6 +73,8 @@ pub enum LockClass {
     ExtentTree,
     /// One leaf of an extent map. A split or merge holds two.
     ExtentLeaf,
+    /// What waits for the holds on one file to end.
+    Holds,
     /// The blocks of the data journal.
     Journal,
     /// One CPU's free inodes.

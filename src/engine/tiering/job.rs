@@ -28,7 +28,7 @@ impl<'a, P: Hosted> Job<'a, P> {
         inode: InodeRef<'a, P>,
         kind: Migration,
     ) -> Result<Self> {
-        inode.file()?.claim().take()?;
+        inode.file()?.holds().claim()?;
         Ok(Self {
             tiering,
             inode,
@@ -106,9 +106,7 @@ impl<P: Hosted> Drop for Job<'_, P> {
             store.release_unused(run);
         }
         let Ok(file) = self.inode.file() else { return };
-        for &run in file.claim().give_up().iter() {
-            store.release(run);
-        }
+        file.holds().give_up_claim(store);
         if self.kind != Migration::Checkpoint {
             self.tiering.list_all_tiers(&self.inode);
         } else {

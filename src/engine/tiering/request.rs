@@ -256,6 +256,8 @@ impl<P: Hosted> Tiering<P> {
         let Ok(file) = inode.file() else {
             return Ok(false);
         };
+        // Direct I/O may keep blocks there that the last pass moved.
+        file.holds().wait(&self.store)?;
         let is_there = |entry: &Entry| entry.extent.addr.device() == device;
         let Some(first) = self.readable(file, ALL_BLOCKS).find(is_there) else {
             return Ok(false);

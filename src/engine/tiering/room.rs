@@ -43,6 +43,8 @@ impl<P: Hosted> Tiering<P> {
         let done = overwrite()?;
         // A failure is for the file's next fsync to report.
         let _ = self.settle(inode);
+        // The write is done; a signal only ends the wait.
+        let _ = inode.file()?.holds().wait(&self.store);
         self.review_log(inode);
         Ok(done)
     }

@@ -3,7 +3,8 @@
 //! The operations of open files.
 
 use super::{
-    empty, mapping, File, FileSystem, Inode, MappingOperations, Outcome, Request, UserArgument,
+    direct, empty, mapping, DirectOperations, File, FileSystem, Inode, MappingOperations, Outcome,
+    Request, UserArgument,
 };
 use crate::{
     bindings,
@@ -55,7 +56,7 @@ pub trait FileOperations: FileSystem {
 
 pub(super) struct Table<F>(PhantomData<F>);
 
-impl<F: FileOperations + MappingOperations> Table<F> {
+impl<F: DirectOperations + MappingOperations> Table<F> {
     pub(super) const FILE: &'static bindings::file_operations = &bindings::file_operations {
         fop_flags: bindings::FOP_MMAP_SYNC
             | bindings::FOP_BUFFER_WASYNC
@@ -108,25 +109,6 @@ impl<F: FileOperations> Table<F> {
         to_size(position.map(|position| position as usize)) as i64
     }
 
-    unsafe extern "C" fn read_iter(
-        request: *mut bindings::kiocb,
-        to: *mut bindings::iov_iter,
-    ) -> isize {
-        // SAFETY: Both are ours for the call, and a read's iterator takes bytes.
-        let (request, to) = unsafe { (Request::from_raw(request), IovIter::new(to)) };
-        // Callers in the kernel trust the count to lie within what has been filled.
-        to_size(F::read(request, &to).map(|count| count.min(to.used())))
-    }
-
-    unsafe extern "C" fn write_iter(
-        request: *mut bindings::kiocb,
-        from: *mut bindings::iov_iter,
-    ) -> isize {
-        // SAFETY: Both are ours for the call, and a write's iterator yields bytes.
-        let (request, from) = unsafe { (Request::from_raw(request), IovIter::new(from)) };
-        to_size(F::write(request, &from).map(|count| count.min(from.used())))
-    }
-
     unsafe extern "C" fn fsync(
         file: *mut bindings::file,
         first: i64,
@@ -167,5 +149,36 @@ impl<F: FileOperations> Table<F> {
         // SAFETY: The file is held.
         let file = unsafe { File::from_raw(file) };
         to_status(F::ioctl(file, command, UserArgument(address))) as c_long
+    }
+}
+
+/// These are like those above.
+#[allow(clippy::missing_safety_doc)]
+impl<F: DirectOperations> Table<F> {
+    unsafe extern "C" fn read_iter(
+        raw: *mut bindings::kiocb,
+        to: *mut bindings::iov_iter,
+    ) -> isize {
+        // SAFETY: Both are ours for the call, and a read's iterator takes bytes.
+        let (request, to) = unsafe { (Request::from_raw(raw), IovIter::new(to)) };
+        if request.is_direct() {
+            // SAFETY: These are the call's arguments, and this is its result.
+            return unsafe { direct::read::<F>(raw, &to) };
+        }
+        // Callers in the kernel trust the count to lie within what has been filled.
+        to_size(F::read(request, &to).map(|count| count.min(to.used())))
+    }
+
+    unsafe extern "C" fn write_iter(
+        raw: *mut bindings::kiocb,
+        from: *mut bindings::iov_iter,
+    ) -> isize {
+        // SAFETY: Both are ours for the call, and a write's iterator yields bytes.
+        let (request, from) = unsafe { (Request::from_raw(raw), IovIter::new(from)) };
+        if request.is_direct() {
+            // SAFETY: These are the call's arguments, and this is its result.
+            return unsafe { direct::write::<F>(raw, &from) };
+        }
+        to_size(F::write(request, &from).map(|count| count.min(from.used())))
     }
 }

@@ -12,7 +12,7 @@
 //! | [`ExportOperations`] | File handles |
 //! | [`InodeOperations`], [`XattrOperations`] | Inodes of every type |
 //! | [`DirectoryOperations`] | Directories |
-//! | [`FileOperations`] | Regular files |
+//! | [`FileOperations`], [`DirectOperations`] | Regular files |
 //! | [`PageCacheOperations`] | Their page caches |
 //! | [`MappingOperations`] | Mapping them, and stores to the page cache |
 //! | [`DaxOperations`], [`DaxLayout`] | Mappings that lead straight to PM |
@@ -36,6 +36,8 @@ mod attr;
 mod context;
 mod dax;
 mod dir;
+mod direct;
+mod direct_io;
 mod export;
 mod file;
 mod file_ops;
@@ -60,6 +62,8 @@ pub use attr::{Attributes, Idmap};
 pub use context::{Context, MountOperations, Parameter};
 pub use dax::{DaxLayout, DaxOperations, PageFault, HUGE_BLOCKS};
 pub use dir::{Creation, DirectoryOperations, Link, Listing, Name};
+pub use direct::{Begun, DirectOperations, MAX_TRANSFER};
+pub use direct_io::{DirectIo, SpentBuffer};
 pub use export::ExportOperations;
 pub use file::{File, LockedFile, Request, UserArgument};
 pub use file_ops::FileOperations;

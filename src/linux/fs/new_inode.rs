@@ -3,8 +3,8 @@
 //! Loading inodes, and making new ones.
 
 use super::{
-    dir, file_ops, inode::Object, inode_ops, page_io, Attributes, DirectoryOperations,
-    FileOperations, FileSystem, Idmap, Inode, InodeOperations, InodeRef, MappingOperations,
+    dir, file_ops, inode::Object, inode_ops, page_io, Attributes, DirectOperations,
+    DirectoryOperations, FileSystem, Idmap, Inode, InodeOperations, InodeRef, MappingOperations,
     Outcome, SuperBlock,
 };
 use crate::{bindings, block::DeviceNumber};
@@ -52,7 +52,7 @@ impl<F: InodeOperations> InodeType<F> {
     /// A regular file.
     pub fn file() -> Self
     where
-        F: FileOperations + MappingOperations,
+        F: DirectOperations + MappingOperations,
     {
         let rest = Rest::File(file_ops::Table::<F>::FILE, page_io::Table::<F>::MAPPING);
         Self::new(bindings::S_IFREG, inode_ops::Table::<F>::FILE, rest)

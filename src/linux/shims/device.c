@@ -77,7 +77,7 @@ const int *shim_bdev_bad_block_count(struct block_device *bdev)
 
 int shim_bioset_init(struct bio_set *set, unsigned int reserved, unsigned int front_pad)
 {
-	return bioset_init(set, reserved, front_pad, BIOSET_NEED_BVECS);
+	return bioset_init(set, reserved, front_pad, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
 }
 
 int shim_mempool_init(struct mempool *pool, unsigned int reserved, size_t size)

@@ -11,7 +11,7 @@ use linux::{
 };
 use tpfs_engine::{
     format::BLOCK_SIZE,
-    seam::{Backing, Sink, Source},
+    seam::{Backing, DirectSink, Sink, Source},
     Error, Result,
 };
 
@@ -100,5 +100,12 @@ impl Sink<Kernel> for ReadBuffer<'_> {
 
     fn zero(&mut self, len: usize) -> Result {
         self.iter.write_zeros(len).map_err(for_engine)
+    }
+}
+
+impl DirectSink<Kernel> for ReadBuffer<'_> {
+    #[inline]
+    fn skip(&mut self, len: usize) -> Result {
+        self.iter.skip(len).map_err(for_engine)
     }
 }

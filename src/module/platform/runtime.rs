@@ -184,6 +184,7 @@ fn lockdep_class(class: LockClass) -> (&'static CStr, Pin<&'static LockClassKey>
         LockClass::Transaction => (c"tpfs transaction", static_lock_class!()),
         LockClass::ExtentTree => (c"tpfs extent tree", static_lock_class!()),
         LockClass::ExtentLeaf => (c"tpfs extent leaf", static_lock_class!()),
+        LockClass::Holds => (c"tpfs holds", static_lock_class!()),
         LockClass::Journal => (c"tpfs journal", static_lock_class!()),
         LockClass::InodePool => (c"tpfs inode pool", static_lock_class!()),
         LockClass::Label => (c"tpfs label", static_lock_class!()),

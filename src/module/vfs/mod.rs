@@ -9,6 +9,7 @@ mod admin;
 mod attr;
 mod create;
 mod dir;
+mod direct;
 mod export;
 mod file;
 mod inode;

@@ -7,8 +7,8 @@
 //! them.
 
 use super::{
-    blocks_of, bytes_of, obstacle::Obstacle, raise, unsynced::promised_pages, walk, within, FileOp,
-    Step,
+    blocks_of, bytes_of, holds::Deferred, obstacle::Obstacle, raise, unsynced::promised_pages,
+    walk, within, FileOp, Step,
 };
 use crate::{
     atomic::{Relaxed, SeqCst},
@@ -359,7 +359,8 @@ impl<P: Platform> FileOp<'_, P> {
         for home in walk(extent.blocks(), |block| self.file.home(block)).map(|entry| entry.extent) {
             let part = extent.clip(home.blocks());
             if home.state == State::Hole || home.addr != part.addr {
-                self.store.release_unused(part.run());
+                let blocks = Deferred::ReleaseUnused(part.run());
+                self.file.holds.free(self.store, blocks);
             }
         }
     }

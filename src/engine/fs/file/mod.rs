@@ -16,10 +16,11 @@
 
 mod allocate;
 mod cached;
-mod claim;
+mod direct_read;
 mod draft;
 mod fault;
 mod gather;
+mod holds;
 mod obstacle;
 mod op;
 mod overlaid;
@@ -36,7 +37,7 @@ mod write;
 mod write_pm;
 mod write_word;
 
-pub(crate) use claim::Claim;
+pub use direct_read::DirectRead;
 pub use fault::{Fault, Mapping};
 pub(crate) use op::{Changes, FileOp};
 pub use query::{FileExtent, Seek};
@@ -58,6 +59,7 @@ use crate::{
 };
 use core::ops::Range;
 use draft::Draft;
+use holds::Holds;
 use unsynced::Unsynced;
 
 /// Every block that a file can have.
@@ -78,7 +80,7 @@ pub(crate) struct File<P: Platform> {
     extents: Homes<P>,
     journalled: ExtentMap<P>,
     unsynced: Unsynced<P>,
-    claim: Claim<P>,
+    holds: Holds<P>,
 }
 
 impl<P: Platform> Default for File<P> {
@@ -92,7 +94,7 @@ impl<P: Platform> Default for File<P> {
             extents: Homes::default(),
             journalled: ExtentMap::default(),
             unsynced: Unsynced::default(),
-            claim: Claim::default(),
+            holds: Holds::default(),
         }
     }
 }
@@ -118,8 +120,8 @@ impl<P: Platform> File<P> {
     }
 
     #[inline]
-    pub(crate) fn claim(&self) -> &Claim<P> {
-        &self.claim
+    pub(crate) fn holds(&self) -> &Holds<P> {
+        &self.holds
     }
 
     #[inline]

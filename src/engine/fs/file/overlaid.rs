@@ -35,6 +35,17 @@ impl<P: Platform, S: Sink<P>> Delivery<'_, '_, P, S> {
         (wanted.start - whole.start) as usize..(wanted.end - whole.start) as usize
     }
 
+    /// Says whether the sink will read `run` from its disk by itself.
+    #[inline]
+    fn postpone(&mut self, run: Run) -> Result<bool> {
+        let wanted = within(&self.bytes, &bytes_of(&(self.next..self.next + run.len)));
+        let is_postponed = self.sink.postpone(run.addr, wanted)?;
+        if is_postponed {
+            self.next += run.len;
+        }
+        Ok(is_postponed)
+    }
+
     /// Returns how many bytes it has delivered.
     fn copy_pm(&mut self, run: Run) -> Result<u64> {
         let wanted = self.advance(run.len);
@@ -63,6 +74,9 @@ impl<P: Platform> FileOp<'_, P> {
         self.store.read_disk_data(read, |part| match part {
             Portion::Pm(run) => delivery.copy_pm(run).map(|bytes| from_pm += bytes),
             Portion::Disk(miss) => {
+                if delivery.postpone(miss.run())? {
+                    return Ok(());
+                }
                 self.check_may_wait()?;
                 let (run, admission) = (miss.run(), miss.admit());
                 let mut buffer = P::Vec::try_filled(run.len as usize * BLOCK_BYTES, 0)?;

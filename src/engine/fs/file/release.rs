@@ -2,6 +2,7 @@
 
 //! What becomes of the blocks that a record displaces.
 
+use super::holds::Deferred;
 use crate::{
     collections::SmallVec,
     format::{Extent, State},
@@ -37,8 +38,8 @@ impl<P: Platform> Release for Free<'_, P> {
         if old.state == State::Journalled {
             let next = (successor.state == State::Journalled).then_some(successor.addr);
             self.store.journal().retire(old.addr, next);
-        } else if old.addr.is_pm() || !self.inode.file().is_ok_and(|it| it.claim.defer(old.run())) {
-            self.store.release(old.run());
+        } else if let Ok(file) = self.inode.file() {
+            file.holds.free(self.store, Deferred::Release(old.run()));
         }
     }
 }

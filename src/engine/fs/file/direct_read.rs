@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Direct reads, whose disk I/O is the host's.
+//!
+//! Under the range lock such a read copies what is in memory, like any other, but only lists what
+//! is on disks and takes a hold on it. The host then reads those pieces, all at once and with no
+//! lock held.
+
+use super::{blocks_of, holds::Hold, File};
+use crate::{
+    collections::SmallVec,
+    format::{Addr, DeviceSet},
+    seam::{Backing, DirectSink, DiskPiece, Platform, Sink},
+    store::{FlushCursor, Store},
+    Error, Result,
+};
+use core::ops::Range;
+
+/// A direct read in flight. It must be given to [`crate::Volume::end_direct_read`].
+#[must_use]
+pub struct DirectRead<P: Platform> {
+    pub(crate) bytes: Range<u64>,
+    pieces: SmallVec<P, DiskPiece, 1>,
+    hold: Option<Hold>,
+    /// The disks from which it reads blocks that have not been flushed, and since when.
+    unflushed: DeviceSet,
+    cursor: FlushCursor,
+}
+
+impl<P: Platform> DirectRead<P> {
+    #[inline]
+    pub(crate) fn at(offset: u64) -> Self {
+        Self {
+            bytes: offset..offset,
+            pieces: SmallVec::new(DiskPiece::NONE),
+            hold: None,
+            unflushed: DeviceSet::default(),
+            cursor: FlushCursor(0),
+        }
+    }
+
+    /// The bytes of the file that it reads.
+    #[inline]
+    pub fn bytes(&self) -> Range<u64> {
+        self.bytes.clone()
+    }
+
+    /// Those of them that the host is to read from disks, in file order.
+    #[inline]
+    pub fn pieces(&self) -> &[DiskPiece] {
+        &self.pieces
+    }
+
+    /// A sink that passes on to `sink` all that is not on a disk.
+    #[inline]
+    pub(crate) fn sink<'a>(
+        &'a mut self,
+        file: &'a File<P>,
+        sink: &'a mut impl DirectSink<P>,
+    ) -> impl Sink<P> + 'a {
+        Postponing {
+            read: self,
+            file,
+            sink,
+        }
+    }
+
+    /// Whether a failed flush may have left another file's old data where it read.
+    #[inline]
+    fn is_doubtful(&self, store: &Store<P>) -> bool {
+        let mut disks = self.unflushed.iter();
+        disks.any(|disk| store.io().has_failed_since(disk, self.cursor))
+    }
+
+    /// Ends it, if that succeeds with no need to sleep.
+    #[inline]
+    pub(crate) fn try_end(&mut self, store: &Store<P>, file: &File<P>) -> bool {
+        if self.is_doubtful(store) {
+            return false;
+        }
+        if let Some(hold) = self.hold.take() {
+            self.hold = file.holds.try_end(hold).err();
+        }
+        self.hold.is_none()
+    }
+
+    #[inline]
+    pub(crate) fn end(mut self, store: &Store<P>, file: &File<P>) -> Result {
+        if let Some(hold) = self.hold.take() {
+            file.holds.end(store, hold);
+        }
+        if self.is_doubtful(store) {
+            return Err(Error::Io);
+        }
+        Ok(())
+    }
+}
+
+struct Postponing<'a, P: Platform, S> {
+    read: &'a mut DirectRead<P>,
+    file: &'a File<P>,
+    sink: &'a mut S,
+}
+
+impl<P: Platform, S: DirectSink<P>> Sink<P> for Postponing<'_, P, S> {
+    #[inline]
+    fn may_wait(&self) -> bool {
+        self.sink.may_wait()
+    }
+
+    #[inline]
+    fn postpone(&mut self, addr: Addr, bytes: Range<u64>) -> Result<bool> {
+        let Self { read, file, sink } = self;
+        let (offset, len) = (bytes.start, bytes.end - bytes.start);
+        read.pieces.try_push(DiskPiece { offset, len, addr })?;
+        if read.hold.is_none() {
+            read.hold = Some(file.holds.take());
+        }
+        if file.is_unsynced(blocks_of(&bytes)) {
+            if read.unflushed == DeviceSet::default() {
+                read.cursor = file.unsynced.cursor();
+            }
+            read.unflushed.insert(addr.device());
+        }
+        sink.skip(len as usize)?;
+        Ok(true)
+    }
+
+    #[inline]
+    fn copy_from_pm(&mut self, pm: &P::Pm, offset: u64, len: usize) -> Result {
+        self.sink.copy_from_pm(pm, offset, len)
+    }
+
+    fn copy_from_cache(
+        &mut self,
+        cache: &P::Cache,
+        file: &impl Backing,
+        bytes: Range<u64>,
+    ) -> Result {
+        self.sink.copy_from_cache(cache, file, bytes)
+    }
+
+    fn copy_from(&mut self, bytes: &[u8]) -> Result {
+        self.sink.copy_from(bytes)
+    }
+
+    fn zero(&mut self, len: usize) -> Result {
+        self.sink.zero(len)
+    }
+}
