@@ -28,7 +28,7 @@ pub enum Error {
     Interrupted,
     /// The blocks are pinned, or being moved by someone else (EBUSY).
     Busy,
-    /// A mapped page is pinned. Wait, with no lock held, and call again.
+    /// A mapped page, or a block, is pinned for I/O. Wait, with no lock held, and call again.
     Pinned,
     /// It would have to wait, and the caller has asked it not to (EAGAIN).
     WouldBlock,

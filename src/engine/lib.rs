@@ -44,7 +44,7 @@ mod vector;
 mod volume;
 
 pub use error::{Damage, Error, Result};
-pub use fs::file::DirectRead;
+pub use fs::file::{DirectRead, DirectWrite};
 pub use fs::{
     AttrChange, DirEntry, Fault, FileExtent, Inode, Mapping, NewInode, RawInode, Rename, Replace,
     Seek, XattrChange, MAX_ATOMIC_WRITE, MAX_LINKS,

@@ -29,8 +29,12 @@ named_enum! {
         WritePmBytes = "write_pm_bytes",
         /// Bytes written to the journal, as the writers count them.
         WriteJournalBytes = "write_journal_bytes",
-        /// Bytes written to the page cache, for a disk.
+        /// Bytes written for a disk, through the page cache or directly.
         WriteDiskBytes = "write_disk_bytes",
+        /// Those of them that went past the page cache.
+        WriteDirectBytes = "write_direct_bytes",
+        /// Direct writes that were made again in the ordinary way, after their I/O.
+        DirectWritesRedone = "direct_writes_redone",
         /// Writes sent to PM because they were small.
         PlacedSmall = "placed_small",
         /// Large writes sent to PM because an fsync was expected.

@@ -396,11 +396,8 @@ impl<'a> Builder<'a> {
         priority: u16,
     ) {
         self.submit();
-        let flags = match self.purpose {
-            Purpose::Read => bindings::req_op_REQ_OP_READ,
-            // Together these keep it from being throttled as writeback.
-            _ => bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC | bindings::REQ_IDLE,
-        };
+        // This keeps a write from being throttled as writeback.
+        let flags = self.purpose.flags() | bindings::REQ_IDLE;
         while count > 0 {
             let room = count.min(bindings::BIO_MAX_VECS as usize);
             count -= room;

@@ -105,13 +105,6 @@ impl BlockDevice {
         unsafe { bindings::shim_bdev_alignment_mask(self.raw()) }
     }
 
-    /// Whether memory must not change while it is written, as for a checksum or parity.
-    #[inline]
-    pub fn needs_stable_pages(&self) -> bool {
-        // SAFETY: The device is open.
-        unsafe { bindings::shim_bdev_stable_writes(self.raw()) }
-    }
-
     /// Whether it has zones that must be written in sequence.
     pub fn is_zoned(&self) -> bool {
         // SAFETY: The device is open.

@@ -5,6 +5,7 @@
 
 import contextlib
 import ctypes
+import fcntl
 import mmap
 import os
 import struct
@@ -22,11 +23,14 @@ from lib import (
     migrate,
     noise,
     opened,
+    placement,
     run,
     run_each,
     stallable_disk,
     stalled,
+    tiers,
     wait_until,
+    write_in_pieces,
 )
 
 libc = ctypes.CDLL(None, use_errno=True)
@@ -34,6 +38,8 @@ Long = ctypes.c_long
 DIRECT = os.O_RDWR | os.O_CREAT | os.O_DIRECT
 IO_SETUP, IO_DESTROY, IO_GETEVENTS, IO_SUBMIT = 206, 207, 208, 209
 READ, WRITE = 0, 1
+STATX_DIOALIGN, STATX_DIO_READ_ALIGN = 0x2000, 0x20000
+FS_IOC_SHUTDOWN = 0x8004587D
 
 
 def aligned(data):
@@ -109,28 +115,33 @@ def reads_overlap_and_hold_nothing_up():
                 places = range(0, len(data), 128 * KIB)
                 buffers = [aio.read(fd, BLOCK, offset) for offset in places]
                 unaligned = aio.read(fd, 100, 7)
-                waiter = Child(lambda: os.pread(fd, 100, 7)).sleeps_in("wait_for_completion_io")
+                waiter = Child(lambda: os.pread(fd, 100, 7)).sleeps_in("read_iter")
                 os.pwrite(fd, aligned(bytes(BLOCK)), 0)
                 os.ftruncate(fd, 0)
                 aio.expect_nothing_done()
                 expect_eq(volume.used(1), used, "use of the disk while it is read")
             expect_eq(aio.results(), [BLOCK] * len(places) + [100], "lengths")
             waiter.finish()
-        for buffer, offset in zip(buffers, places):
+        for buffer, offset in zip(buffers, places, strict=True):
             expect_eq(buffer[:], data[offset : offset + BLOCK], f"the block at {offset}")
         expect_eq(unaligned[:], data[7:107], "the unaligned read")
         expect_eq(volume.used(1), used - len(data), "use of the disk afterwards")
 
 
 def one_read_goes_to_every_place_at_once():
-    part = 64 * KIB
+    part = MIB
     data = bytearray(noise(4 * part + 1000))
     data[2 * part : 3 * part] = bytes(part)
     with stallable_disk() as disk, fresh_volume(f"{disk}:1", "/dev/vdc:2") as volume:
         path = volume / "file"
-        write_to_tier(path, data[:part], 0, 1)
-        write_to_tier(path, data[part : 2 * part], part, 0)
-        write_to_tier(path, data[3 * part :], 3 * part, 2)
+        volume.tune(sync_threshold=1)
+        with opened(path) as fd:
+            os.pwrite(fd, data[3 * part :], 3 * part)
+            migrate(path, 2)
+            os.pwrite(fd, data[part : 2 * part], part)
+            os.fsync(fd)
+        write_in_pieces(path, data[:part])
+        expect_eq([tier for _, _, tier in placement(path)], [0, 1, 2], "tiers")
         with opened(path, DIRECT) as fd, ring() as aio:
             with stalled():
                 before = disk_reads("vdc")
@@ -177,6 +188,109 @@ def reads_work_with_any_buffer():
         expect_eq(other.read_bytes(), data[:MIB], "a read into a mapping")
 
 
+def writes_overlap_and_hold_nothing_up():
+    old, new = noise(4 * MIB), noise(8 * MIB, seed=1)
+    with stallable_disk() as disk, fresh_volume(disk) as volume, ring() as aio:
+        # Half of them replace data, one fills preallocated blocks, and the rest extend the file.
+        write_to_tier(path := volume / "file", old, 0, 1)
+        with opened(path, DIRECT) as fd:
+            os.posix_fallocate(fd, 4 * MIB, MIB)
+            expect_eq(path.read_bytes(), old + bytes(MIB), "contents, which are now cached")
+            with stalled():
+                for offset in reversed(range(0, len(new), MIB)):
+                    aio.write(fd, new[offset : offset + MIB], offset)
+                aio.expect_nothing_done()
+                expect_eq(path.read_bytes(), old + bytes(MIB), "contents meanwhile")
+            expect_eq(aio.results(), [MIB] * 8, "lengths")
+            expect_eq(volume.count("write_direct_bytes"), len(new), "bytes that needed no copy")
+            with stalled():
+                buffer = aio.read(fd, len(new), 0)
+            expect_eq(aio.results(), [len(new)], "length")
+            assert buffer[:] == new, "a direct read before a sync"
+            expect_eq(path.read_bytes(), new, "contents")
+
+            with stalled():
+                unaligned = Child(lambda: os.pwrite(fd, new[: MIB + 1], len(new)))
+                unaligned.sleeps_in("folio_wait_writeback")
+                expect_eq(os.pread(fd, 100, len(new)), new[:100], "a write on its way")
+            unaligned.finish()
+
+
+def writes_work_with_any_buffer():
+    data = bytearray(noise(2 * MIB))
+    stable_writes = Path("/sys/block/vdb/queue/stable_writes")
+    with fresh_volume("/dev/vdb") as volume, ring() as aio:
+        write_to_tier(path := volume / "file", data, 0, 1)
+        with opened(path, DIRECT | os.O_DSYNC) as fd:
+            memory = memoryview(aligned(noise(MIB + BLOCK, seed=1)))
+            for skew, offset, is_stable in (0, 0, 0), (1, BLOCK, 0), (512, MIB, 0), (0, MIB, 1):
+                stable_writes.write_text(str(is_stable))
+                aio.submit(WRITE, fd, memory[skew : skew + MIB], offset)
+                expect_eq(aio.results(), [MIB], "length")
+                data[offset : offset + MIB] = memory[skew : skew + MIB]
+                expect_eq(path.read_bytes(), data, f"contents after a write from {skew}")
+            stable_writes.write_text("0")
+            expect_eq(volume.count("write_direct_bytes"), 4 * MIB, "bytes past the cache")
+
+            with mmap.mmap(fd, len(data)) as mapped:
+                expect_eq(os.pwrite(fd, memoryview(mapped)[:MIB], BLOCK), MIB, "length")
+                data[BLOCK : BLOCK + MIB] = data[:MIB]
+                expect_eq(mapped[:], data, "the mapping that a write came from")
+            # What O_DSYNC has promised needs nothing more.
+            fcntl.ioctl(fd, FS_IOC_SHUTDOWN, struct.pack("I", 2))
+        run("umount", volume.root)
+        volume.mount()
+        expect_eq(path.read_bytes(), data, "contents after a shutdown")
+
+
+def small_writes_go_to_pm_and_failed_ones_elsewhere():
+    data = bytearray(noise(2 * MIB))
+    with stallable_disk() as disk, fresh_volume(f"{disk}:1", "/dev/vdc:2") as volume:
+        (path := volume / "file").write_bytes(data)
+        migrate(path, 1)
+        with opened(path, DIRECT) as fd, ring() as aio:
+            with stalled():
+                aio.write(fd, bytes(4 * BLOCK), BLOCK)
+                expect_eq(aio.results(), [4 * BLOCK], "length")
+            data[BLOCK : 5 * BLOCK] = bytes(4 * BLOCK)
+            expect_eq(path.read_bytes(), data, "contents")
+
+            run("tpfs", "pin", "--tier", 1, path)
+            with stalled():
+                aio.write(fd, data := noise(2 * MIB, seed=1), 0)
+                sectors = Path("/sys/block/dm-0/size").read_text().strip()
+                run("dmsetup", "reload", "stallable", "--table", f"0 {sectors} error")
+            expect_eq(aio.results(), [len(data)], "length")
+            os.fsync(fd)
+        expect_eq(volume.count("direct_writes_redone"), 1, "writes made again")
+        drop_caches()
+        expect_eq((tiers(path), path.read_bytes()), ({2}, data), "place and contents")
+        with stalled():
+            table = f"0 {sectors} linear /dev/vdb 2048"
+            run("dmsetup", "reload", "stallable", "--table", table)
+
+
+def fio_verifies_through_io_uring():
+    with fresh_volume("/dev/vdb") as volume:
+        options = (
+            "--direct=1 --ioengine=io_uring --iodepth=8 --size=12M --rw=randwrite --verify=md5"
+        )
+        options += " --verify_state_save=0 --thread --bsrange=4k-2m --loops=2"
+        jobs = "--name=plain --name=registered --fixedbufs"
+        run("fio", f"--directory={volume.root}", *options.split(), *jobs.split())
+        assert volume.count("write_direct_bytes") > 0, "no write went straight to the disk"
+
+
+def statx_gives_the_alignments_that_need_no_copy():
+    with fresh_volume("/dev/vdb") as volume:
+        (path := volume / "file").touch()
+        found = ctypes.create_string_buffer(256)
+        expect_eq(
+            libc.statx(0, bytes(path), 0, STATX_DIOALIGN | STATX_DIO_READ_ALIGN, found), 0, "statx"
+        )
+        expect_eq(struct.unpack_from("II20xI", found, 152), (512, BLOCK, 512), "alignments")
+
+
 def requests_that_may_not_wait_do_not():
     data = noise(MIB)
     with stallable_disk() as disk, fresh_volume(disk) as volume:
@@ -191,6 +305,8 @@ def requests_that_may_not_wait_do_not():
                     expect_eq(os.preadv(fd, [buffer], 0, os.RWF_NOWAIT), BLOCK, "bytes read")
                     expect_eq(buffer[:], data[:BLOCK], "what was read")
             with fails_with("EAGAIN"):
+                os.preadv(on_disk, [buffer], 0, os.RWF_NOWAIT)
+            with fails_with("EAGAIN"):
                 os.pwritev(on_disk, [b"part of a block"], 5, os.RWF_NOWAIT)
         expect_eq(cold.read_bytes(), data, "contents")
 
@@ -199,5 +315,10 @@ run_each(
     reads_overlap_and_hold_nothing_up,
     one_read_goes_to_every_place_at_once,
     reads_work_with_any_buffer,
+    writes_overlap_and_hold_nothing_up,
+    writes_work_with_any_buffer,
+    small_writes_go_to_pm_and_failed_ones_elsewhere,
+    fio_verifies_through_io_uring,
+    statx_gives_the_alignments_that_need_no_copy,
     requests_that_may_not_wait_do_not,
 )

@@ -182,8 +182,10 @@ def stallable_disk():
 @contextlib.contextmanager
 def stalled():
     run("dmsetup", "suspend", "--nolockfs", "--noudevsync", "stallable")
-    yield
-    run("dmsetup", "resume", "--nolockfs", "--noudevsync", "stallable")
+    try:
+        yield
+    finally:
+        run("dmsetup", "resume", "--nolockfs", "--noudevsync", "stallable")
 
 
 @contextlib.contextmanager

@@ -23,6 +23,7 @@ from lib import (
     migrate,
     noise,
     opened,
+    run,
     run_each,
     stallable_disk,
     stalled,
@@ -37,21 +38,21 @@ DATA = noise(4 * BLOCK)
 
 
 def waits_for_a_disk_and_for_a_range_can_be_killed():
-    def read():
-        with opened(path, os.O_RDONLY) as fd:
-            expect_eq(os.pread(fd, len(DATA), 0)[BLOCK:], DATA[BLOCK:], "what nobody writes")
-
     with stallable_disk() as disk, fresh_volume(disk) as volume:
         (path := volume / "file").write_bytes(DATA)
         migrate(path, 1)
-        drop_caches()
+        # Blocks that were freed cost a flush, for which preallocation waits with the file locked.
+        run("fallocate", "--length", "100M", volume / "filler")
+        (volume / "filler").unlink()
+        allocate = ["fallocate", "--keep-size", "--length", "64M", path]
         with opened(path) as fd, stalled():
-            reader = Child(read).sleeps_in("PageCache")
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
             Child(lambda: os.pread(fd, 1, 0)).sleeps_in("PageCache").kill()
+            holder = Child(lambda: os.execvp(allocate[0], allocate)).sleeps_in("IoPool")
             first = Child(lambda: os.pwrite(fd, b"killed", 0)).sleeps_in("wait_while_killable")
             second = Child(lambda: os.pwrite(fd, b"kept", 10)).sleeps_in("wait_while_killable")
             first.kill()
-        reader.finish()
+        holder.finish()
         second.finish()
         expect_eq(path.read_bytes(), DATA[:10] + b"kept" + DATA[14:], "contents")
 

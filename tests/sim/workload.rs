@@ -96,6 +96,7 @@ pub fn catalogue() -> Vec<Op> {
             Write(file, 4000, BLOCK + 200, How::Sync),
             Write(file, 5 * BLOCK + 1, 10, How::Sync),
             Write(file, 100, 3 * BLOCK, How::Direct),
+            Write(file, BLOCK, 3 * BLOCK, How::Direct),
             Write(file, 0, 4 * BLOCK, How::FaultAfter(BLOCK + 10)),
             Write(file, 5 * BLOCK, 3 * BLOCK, How::Plain),
             Truncate(file, 0),
@@ -166,7 +167,13 @@ fn on_data(rng: &mut Rng) -> Op {
         ],
     );
     match rng.u8(..34) {
-        0..5 => Write(file, offset, len, how),
+        0..4 => Write(file, offset, len, how),
+        4 => Write(
+            file,
+            offset / BLOCK * BLOCK,
+            len.next_multiple_of(BLOCK),
+            How::Direct,
+        ),
         5..9 => Write(file, offset / 2, rng.u64(1..300), how),
         9 => Write(file, offset / 2, rng.u64(1..9), How::SameTick),
         10 => Append(file, len, how),

@@ -102,6 +102,18 @@ impl<P: Platform> Store<P> {
         Some(run)
     }
 
+    /// Like [`Store::allocate_disk_near`], but gives [`Error::WouldBlock`] rather than flush a disk,
+    /// and leaves the last of the room alone.
+    pub(crate) fn try_allocate_disk(&self, request: Request, tier: Tier) -> Result<Run> {
+        let is_ready = |run| self.epochs.may_reuse(run);
+        let run = self.space.take_disk(request, tier..=Tier::MAX, is_ready)?;
+        if !is_ready(run) || self.space.room_to_grow() < 0 {
+            self.release_unused(run);
+            return Err(Error::WouldBlock);
+        }
+        Ok(run)
+    }
+
     /// Allocates exactly `run`, which something on the media says is its own.
     pub fn claim(&self, run: Run) -> Result {
         if !self.space.contains(run) {

@@ -44,7 +44,7 @@ pub use space::{Fit, Priority, Request, Space, ANY_DISK_TIER};
 pub use usage::{DeviceUsage, Usage};
 
 use crate::{
-    atomic::{Acquire, AtomicBool},
+    atomic::{Acquire, AtomicBool, AtomicU32},
     collections::Boxed,
     format::{
         seal, stamp_of, Layout, Superblock, BLOCK_BYTES, BLOCK_SIZE, IDLE, TRANSACTION_JOURNALS,
@@ -70,6 +70,8 @@ pub struct Store<P: Platform> {
     writable: AtomicBool,
     /// Whether the free space in memory may be wrong, so that it must not be saved.
     must_scan: AtomicBool,
+    /// How many files have given up blocks that are not free yet. Nor may it be saved then.
+    pub(crate) withholders: AtomicU32,
     tunables: Tunables,
     stats: Stats<P>,
     space: Space<P>,
@@ -108,6 +110,7 @@ impl<P: Platform> Store<P> {
             salt: header.salt,
             writable: AtomicBool::new(false),
             must_scan: AtomicBool::new(false),
+            withholders: AtomicU32::new(0),
             tunables: Tunables::default(),
             stats: Stats::new()?,
             space,

@@ -4,7 +4,7 @@
 
 use super::Store;
 use crate::{
-    atomic::{Relaxed, Release},
+    atomic::{Acquire, Relaxed, Release},
     format::{lead, Checksum, Ino, Refusal, SuperHeader, Superblock, BLOCK_SIZE, MIN_PM_BLOCKS},
     seam::{Fence, Lock, Platform, Pm},
     Error, Result,
@@ -120,10 +120,11 @@ impl<P: Platform> Store<P> {
             return;
         }
         self.release_bad_blocks();
+        let is_withheld = self.withholders.load(Acquire) > 0;
         let mut superblock = self.superblock.lock();
         // On failure each label is at its old epoch or its new, and both are accepted.
         let _ = self.advance_epoch(&mut superblock);
-        if self.journal().is_empty() && !self.must_scan.load(Relaxed) {
+        if self.journal().is_empty() && !self.must_scan.load(Relaxed) && !is_withheld {
             superblock.header.saved_space = self.save_space(&superblock.header).unwrap_or(0);
         }
         self.write_superblock(&mut superblock);

@@ -8,7 +8,7 @@
 //! | Files | Job |
 //! |---|---|
 //! | `predict`, `thresholds`, `temperature`, `listing` | What is known of files and of PM |
-//! | `write`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
+//! | `write`, `direct`, `fault`, `logs`, `pace`, `room` | Decisions within a program's call |
 //! | `movers`, `demote`, `dataflow`, `hot`, `checkpoint`, `request`, `settling` | Choosing what to move |
 //! | `defrag`, `census`, `gather`, `spans` | Choosing what to defragment |
 //! | `batch`, `lanes`, `places`, `job`, `copy` | Moving it to a disk |
@@ -20,6 +20,7 @@ mod copy;
 mod dataflow;
 mod defrag;
 mod demote;
+mod direct;
 mod fault;
 mod gather;
 mod hot;

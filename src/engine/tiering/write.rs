@@ -34,11 +34,12 @@ pub struct Write {
     /// instead, as it does rather than go to the page cache.
     pub may_wait: bool,
     /// Where the next byte goes, or nothing for the end of the file.
-    offset: Option<u64>,
+    pub(super) offset: Option<u64>,
     remaining: u64,
-    time: Time,
+    /// The file's mtime afterwards.
+    pub time: Time,
     /// Made at the first step, for the whole write.
-    plan: Option<Plan>,
+    pub(super) plan: Option<Plan>,
 }
 
 impl Write {
@@ -115,12 +116,26 @@ impl<P: Hosted> Tiering<P> {
             }
             taken => taken?,
         };
-        let len = written.end - written.start;
-        write.remaining -= len;
+        if write.direct && placement == Placement::Disk {
+            FileOp::new(&self.store, inode)?.write_through(blocks_of(&written));
+        }
+        self.advance(inode, write, &written, placement);
+        Ok(written)
+    }
+
+    /// Moves a write on past the bytes that a step has `written`.
+    #[inline]
+    pub(super) fn advance(
+        &self,
+        inode: &Inode<P>,
+        write: &mut Write,
+        written: &Range<u64>,
+        placement: Placement,
+    ) {
+        write.remaining -= written.end - written.start;
         write.offset = write.offset.map(|_| written.end);
         let priority = write.plan.map_or(Priority::Data, Plan::priority);
-        self.after_write(inode, &written, placement, priority);
-        Ok(written)
+        self.after_write(inode, written, placement, priority);
     }
 
     #[inline]
@@ -163,7 +178,7 @@ impl<P: Hosted> Tiering<P> {
     }
 
     /// Keeps a write that the program will make again from seeming to break its stream.
-    pub(super) fn retract(&self, inode: &Inode<P>, write: &mut Write) {
+    fn retract(&self, inode: &Inode<P>, write: &mut Write) {
         if let Some(plan) = write.plan.take().filter(|plan| plan.counter > 0) {
             let (notes, offset) = (inode.notes(), write.offset.unwrap_or(inode.size()));
             notes.stream_end.store(offset, Relaxed);
@@ -213,7 +228,7 @@ impl<P: Hosted> Tiering<P> {
         };
         let done = if let Some(tier) = to_disk {
             op.check_may_wait()?;
-            let written = step.write_cached(tier, write.direct, source);
+            let written = step.write_cached(tier, source);
             written.map(|bytes| Attempt::Done(bytes, Placement::Disk))
         } else {
             if step.would_overtake() {

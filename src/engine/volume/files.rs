@@ -5,8 +5,11 @@
 use super::Volume;
 use crate::{
     format::Time,
-    fs::{file::FileOp, Fault, FileExtent, Inode, Mapping, Seek},
-    seam::{Backing, Sink, Source},
+    fs::{
+        file::{DirectRead, DirectWrite, FileOp},
+        Fault, FileExtent, Inode, Mapping, Seek,
+    },
+    seam::{Backing, DirectSink, Sink, Source},
     tiering::{Hosted, Prediction, Write},
     Counter, Result,
 };
@@ -51,6 +54,60 @@ impl<P: Hosted> Volume<P> {
     /// [`Inode::takes_stores`] again.
     pub fn prepare_stores(&self, inode: &Inode<P>, blocks: Range<u64>) -> Result {
         self.tiering.prepare_stores(inode, blocks)
+    }
+
+    /// Reads `len` bytes, or up to the end of the file, but for those that are on disks.
+    ///
+    /// The host then reads those with no lock held, and keeps the inode until it has ended the
+    /// read. Any other call may come meanwhile. On failure `sink` may hold some of the bytes.
+    #[inline]
+    pub fn begin_direct_read(
+        &self,
+        inode: &Inode<P>,
+        offset: u64,
+        len: u64,
+        sink: &mut impl DirectSink<P>,
+    ) -> Result<DirectRead<P>> {
+        self.tiering.begin_direct_read(inode, offset, len, sink)
+    }
+
+    /// Ends a read whose pieces are no longer in flight. If this fails, what they gave is wrong.
+    #[inline]
+    pub fn end_direct_read(&self, inode: &Inode<P>, read: DirectRead<P>) -> Result {
+        read.end(self.store(), inode.file()?)
+    }
+
+    /// Like [`Volume::end_direct_read`], where nothing may sleep. Says whether it has succeeded,
+    /// and otherwise leaves the read to that.
+    #[inline]
+    pub fn try_end_direct_read(&self, inode: &Inode<P>, read: &mut DirectRead<P>) -> bool {
+        inode
+            .file()
+            .is_ok_and(|file| read.try_end(self.store(), file))
+    }
+
+    /// Finds disk blocks for all of `write`, if it is whole blocks that should go straight there.
+    /// The host then writes them, as it does a read's. Otherwise it is for [`Volume::write`].
+    #[inline]
+    pub fn begin_direct_write(
+        &self,
+        inode: &Inode<P>,
+        write: &mut Write,
+    ) -> Option<DirectWrite<P>> {
+        self.tiering.begin_direct_write(inode, write)
+    }
+
+    /// Ends a write whose pieces are no longer in flight. If all of it `is_written`, it takes
+    /// effect, as far as it can. What remains of `write` is for [`Volume::write`].
+    pub fn end_direct_write(
+        &self,
+        inode: &Inode<P>,
+        write: &mut Write,
+        direct: DirectWrite<P>,
+        is_written: bool,
+    ) -> Result {
+        self.tiering
+            .end_direct_write(inode, write, direct, is_written)
     }
 
     /// Has `install` map a direct mapping's blocks while they are locked, and returns what it does.

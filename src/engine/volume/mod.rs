@@ -1,10 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A volume's life cycle. Its other public calls are in `inodes.rs`, `files.rs`, `direct.rs` and
-//! `admin.rs`.
+//! A volume's life cycle. Its other public calls are in `inodes.rs`, `files.rs` and `admin.rs`.
 
 mod admin;
-mod direct;
 mod files;
 mod inodes;
 

@@ -134,7 +134,11 @@ unsafe fn serve<F: DirectOperations, D>(
                         unsafe { Flight::launch(flight, done) };
                         return EIOCBQUEUED.to_errno() as isize;
                     }
-                    Ok(flight) => Flight::run(flight),
+                    Ok(flight) => {
+                        let outcome = Flight::run(flight);
+                        iter.rewind_to_used(used + outcome.as_ref().map_or(0, |&count| count));
+                        outcome
+                    }
                     Err(transfer) => {
                         F::abandon(request, transfer);
                         iter.rewind_to_used(used);

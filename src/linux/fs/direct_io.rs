@@ -73,7 +73,7 @@ impl DirectIo<'_, '_> {
             count += 1;
             bits |= vector.bv_offset | vector.bv_len;
         }
-        let may_change_under_it = self.is_write && disk.needs_stable_pages();
+        let may_change_under_it = self.is_write && disk.needs_stable_writes();
         if bits & mask != 0 || may_change_under_it {
             return 0;
         }

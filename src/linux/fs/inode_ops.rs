@@ -86,12 +86,17 @@ impl Stat<'_> {
         self.raw.attributes |= u64::from(bindings::STATX_ATTR_DAX);
     }
 
-    /// Sets how direct I/O must be aligned, in memory and in the file, if the caller asks.
-    pub fn set_direct_io_alignment(&mut self, bytes: u32) {
+    /// Sets how direct I/O should be aligned, if the caller asks: in memory and for reads to a
+    /// `sector`, and for writes to a block.
+    pub fn set_direct_io_alignment(&mut self, sector: u32) {
         if self.request & bindings::STATX_DIOALIGN != 0 {
-            self.raw.dio_mem_align = bytes;
-            self.raw.dio_offset_align = bytes;
+            self.raw.dio_mem_align = sector;
+            self.raw.dio_offset_align = crate::BLOCK_BYTES as u32;
             self.raw.result_mask |= bindings::STATX_DIOALIGN;
+        }
+        if self.request & bindings::STATX_DIO_READ_ALIGN != 0 {
+            self.raw.dio_read_offset_align = sector;
+            self.raw.result_mask |= bindings::STATX_DIO_READ_ALIGN;
         }
     }
 }

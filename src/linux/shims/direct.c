@@ -45,11 +45,6 @@ unsigned int shim_bdev_alignment_mask(struct block_device *bdev)
 	return (bdev_logical_block_size(bdev) - 1) | bdev_dma_alignment(bdev);
 }
 
-bool shim_bdev_stable_writes(struct block_device *bdev)
-{
-	return bdev_stable_writes(bdev);
-}
-
 void shim_task_io_account_write(size_t bytes)
 {
 	task_io_account_write(bytes);

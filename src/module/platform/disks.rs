@@ -36,6 +36,8 @@ enum Slot {
 pub(crate) struct DiskTable {
     slots: Pin<KBox<[Mutex<Slot>; MAX_DEVICES]>>,
     pool: Pin<KBox<IoPool>>,
+    /// See [`DiskTable::alignment`].
+    alignment: AtomicU32,
     readahead_blocks: AtomicU32,
 }
 
@@ -45,6 +47,7 @@ impl DiskTable {
         Ok(Self {
             slots: KBox::pin_init(slots, GFP_KERNEL)?,
             pool: KBox::pin_init(IoPool::new(), GFP_KERNEL)?,
+            alignment: AtomicU32::new(512),
             readahead_blocks: AtomicU32::new(0),
         })
     }
@@ -52,6 +55,11 @@ impl DiskTable {
     /// The memory for I/O on these disks.
     pub(crate) fn pool(&self) -> &IoPool {
         &self.pool
+    }
+
+    /// The alignment that suits the I/O of every disk that has been attached.
+    pub(crate) fn alignment(&self) -> u32 {
+        self.alignment.load(Relaxed)
     }
 
     fn slot(&self, device: Device) -> Slot {
@@ -86,6 +94,7 @@ impl DiskTable {
     pub(crate) fn attach(&self, device: Device, disk: Arc<OpenDevice>) {
         self.readahead_blocks
             .fetch_max(disk.readahead_blocks(), Relaxed);
+        self.alignment.fetch_max(disk.alignment_mask() + 1, Relaxed);
         self.replace(device, Slot::Present(disk));
     }
 

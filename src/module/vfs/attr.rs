@@ -26,15 +26,15 @@ const SUPPORTED_FLAGS: u32 =
 #[vtable]
 impl InodeOperations for Tpfs {
     fn getattr(inode: &Inode, stat: &mut Stat<'_>) -> Result {
-        let body = engine(inode)?.1;
+        let (volume, body) = engine(inode)?;
         stat.set_blocks(body.blocks());
         stat.set_birth(body.identity().birth);
         stat.set_flags(body.flags());
         if body.kind() == Kind::File {
             stat.set_size(body.size());
             stat.set_dax();
-            // Direct I/O works at any alignment. This is the least that programs expect to hear.
-            stat.set_direct_io_alignment(512);
+            // Direct I/O works at any alignment. This is what it takes to need no copy.
+            stat.set_direct_io_alignment(volume.disks().alignment());
         }
         Ok(())
     }

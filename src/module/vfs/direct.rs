@@ -2,21 +2,26 @@
 
 //! Reading and writing with `O_DIRECT`.
 
-use super::{engine, io};
+use super::{
+    engine,
+    io::{self, Writer},
+};
 use crate::{
     errno::Result,
-    platform::{Kernel, ReadBuffer, Tpfs},
+    platform::{mirror_size, Kernel, ReadBuffer, Tpfs},
 };
 use linux::{
     fs::{Begun, DirectIo, DirectOperations, SpentBuffer, MAX_TRANSFER},
     iov::{Dest, IovIter, Source},
+    memory::{boxed, Box},
 };
-use tpfs_engine::{DirectRead, Error, Failure};
+use tpfs_engine::{seam::DiskPiece, DirectRead, DirectWrite, Error, Failure, Write};
 
 type Request = linux::fs::Request<Tpfs>;
 
 pub(crate) enum Transfer {
     Read(DirectRead<Kernel>),
+    Write(Box<(Write, DirectWrite<Kernel>)>),
 }
 
 impl DirectOperations for Tpfs {
@@ -61,16 +66,32 @@ impl DirectOperations for Tpfs {
     }
 
     fn begin_write(request: &Request, from: &IovIter<Source>) -> Result<Begun<Transfer>> {
-        io::write(request, from).map(Begun::Done)
+        if request.is_append() {
+            return io::write(request, from).map(Begun::Done);
+        }
+        let writer = Writer::new(request)?;
+        let len = writer.check(from)?.min(MAX_TRANSFER);
+        let mut write = writer.describe(len);
+        match writer.volume.begin_direct_write(writer.body, &mut write) {
+            Some(direct) => Ok(Begun::Transfer(
+                Transfer::Write(boxed((write, direct))),
+                len,
+            )),
+            None => writer.sync(writer.write_all(from, write)?).map(Begun::Done),
+        }
     }
 
     fn abandon(request: &Request, transfer: Transfer) {
         let inode = request.file().inode();
         let (volume, body) = (&inode.sb().data().volume, inode.data());
-        match transfer {
-            // It has read nothing that could be wrong.
-            Transfer::Read(read) => drop(volume.end_direct_read(body, read)),
-        }
+        // Nothing has been read that could be wrong, nor written that could be lost.
+        let _ = match transfer {
+            Transfer::Read(read) => volume.end_direct_read(body, read),
+            Transfer::Write(boxed) => {
+                let (mut write, direct) = Box::into_inner(boxed);
+                volume.end_direct_write(body, &mut write, direct, false)
+            }
+        };
     }
 
     #[inline]
@@ -80,15 +101,25 @@ impl DirectOperations for Tpfs {
         io: &mut DirectIo<'_, '_>,
     ) -> kernel::error::Result {
         let volume = &request.file().inode().sb().data().volume;
-        let (start, pieces, failure) = match transfer {
-            Transfer::Read(read) => (read.bytes().start, read.pieces(), Failure::Read),
-        };
-        for piece in pieces {
+        let mut transfer_piece = |start: u64, piece: DiskPiece, failure| {
             let disk = volume.disks().get(piece.addr.device());
             let disk = disk.inspect_err(|_| volume.note_failure(failure, piece.addr))?;
             let at = (piece.offset - start) as usize;
             let bytes = at..at + piece.len as usize;
-            io.transfer(bytes, &disk, piece.disk_offset(), piece.addr.bits())?;
+            io.transfer(bytes, &disk, piece.disk_offset(), piece.addr.bits())
+        };
+        match transfer {
+            Transfer::Read(read) => {
+                for &piece in read.pieces() {
+                    transfer_piece(read.bytes().start, piece, Failure::Read)?;
+                }
+            }
+            Transfer::Write(boxed) => {
+                let (_, write) = &**boxed;
+                for piece in write.pieces() {
+                    transfer_piece(write.bytes().start, piece, Failure::Write)?;
+                }
+            }
         }
         Ok(())
     }
@@ -98,17 +129,23 @@ impl DirectOperations for Tpfs {
         request: &Request,
         transfer: Transfer,
         outcome: kernel::error::Result,
-        _buffer: SpentBuffer<'_>,
+        buffer: SpentBuffer<'_>,
     ) -> Result<usize> {
         match transfer {
             Transfer::Read(read) => end_read(request, read, outcome),
+            Transfer::Write(boxed) => {
+                let (write, direct) = Box::into_inner(boxed);
+                end_write(request, write, direct, outcome.is_ok(), buffer)
+            }
         }
     }
 
     #[inline]
     fn try_end(request: &Request, transfer: &mut Transfer) -> bool {
         let inode = request.file().inode();
-        let Transfer::Read(read) = transfer;
+        let Transfer::Read(read) = transfer else {
+            return false;
+        };
         let volume = &inode.sb().data().volume;
         let has_ended = volume.try_end_direct_read(inode.data(), read);
         if has_ended {
@@ -130,4 +167,46 @@ fn end_read(
     outcome?;
     request.set_position(bytes.end);
     Ok((bytes.end - bytes.start) as usize)
+}
+
+fn end_write(
+    request: &Request,
+    mut write: Write,
+    direct: DirectWrite<Kernel>,
+    is_written: bool,
+    buffer: SpentBuffer<'_>,
+) -> Result<usize> {
+    let (inode, bytes) = (request.file().inode(), direct.bytes());
+    let (mount, body) = (inode.sb().data(), inode.data());
+    let volume = &*mount.volume;
+    let writer = Writer {
+        volume,
+        body,
+        request,
+    };
+    // It takes effect only now, and has waited for a disk in any case.
+    (write.time, write.may_wait) = (inode.now(), true);
+    volume.end_direct_write(body, &mut write, direct, is_written)?;
+    mirror_size(inode);
+    if body.has_unsynced_data() {
+        inode.mark_dirty();
+    }
+    let written = bytes.start..bytes.end - write.remaining();
+    if !written.is_empty() {
+        writer.note_written(&written, write.time);
+    }
+    let mut done = (written.end - written.start) as usize;
+    if write.remaining() > 0 {
+        let redo = || {
+            mount.live()?;
+            let rest = buffer.into_copy(done)?;
+            IovIter::over(&rest, |from| writer.write_all(from, write))
+        };
+        match redo() {
+            Ok(count) => done += count,
+            Err(errno) if done == 0 => return Err(errno),
+            Err(_) => {}
+        }
+    }
+    writer.sync(done)
 }

@@ -17,7 +17,11 @@ use linux::{
     iov::{Dest, IovIter, Source},
     system,
 };
-use tpfs_engine::{format::BLOCK_SIZE, seam::Vector, Error, Write, MAX_ATOMIC_WRITE};
+use tpfs_engine::{
+    format::{Time, BLOCK_SIZE},
+    seam::Vector,
+    Error, Write, MAX_ATOMIC_WRITE,
+};
 
 type Request = linux::fs::Request<Tpfs>;
 
@@ -163,61 +167,89 @@ impl Reader<'_> {
 }
 
 pub(super) fn write(request: &Request, from: &IovIter<Source>) -> Result<usize> {
-    let (file, inode) = (request.file(), request.file().inode());
-    let (volume, body) = engine(inode)?;
-    let writer = Writer {
-        volume,
-        body,
-        request,
-    };
-    let may_wait = request.may_wait();
-    // The sync would wait for a disk.
-    if !may_wait && request.is_sync() && body.has_unsynced_data() {
-        return Err(EAGAIN);
+    let writer = Writer::new(request)?;
+    if !request.is_append() {
+        let write = writer.describe(writer.check(from)?);
+        return writer.sync(writer.write_all(from, write)?);
     }
-    let written = if request.is_append() {
-        // The inode's lock keeps an append that takes several steps in one piece.
-        despite_pins(|| {
-            file.locked_if(may_wait, |locked| {
-                let len = request.check_write(from)?;
-                if len > 0 {
-                    locked.remove_privileges()?;
-                }
-                writer.write_all(from, len)
-            })
-        })?
-    } else {
-        let len = request.check_write(from)?;
-        if len > 0 && inode.may_have_privileges() {
+    // The inode's lock keeps an append that takes several steps in one piece.
+    let written = despite_pins(|| {
+        request.file().locked_if(request.may_wait(), |locked| {
+            let len = request.check_write(from)?;
+            if len > 0 {
+                locked.remove_privileges()?;
+            }
+            writer.write_all(from, writer.describe(len))
+        })
+    })?;
+    writer.sync(written)
+}
+
+pub(super) struct Writer<'a> {
+    pub(super) volume: &'a Volume,
+    pub(super) body: &'a Body,
+    pub(super) request: &'a Request,
+}
+
+impl<'a> Writer<'a> {
+    #[inline]
+    pub(super) fn new(request: &'a Request) -> Result<Self> {
+        let (volume, body) = engine(request.file().inode())?;
+        // The sync would wait for a disk.
+        if !request.may_wait() && request.is_sync() && body.has_unsynced_data() {
+            return Err(EAGAIN);
+        }
+        Ok(Self {
+            volume,
+            body,
+            request,
+        })
+    }
+
+    /// Makes the checks for a write that is not an append, and returns its length.
+    #[inline]
+    pub(super) fn check(&self, from: &IovIter<Source>) -> Result<usize> {
+        let (file, len) = (self.request.file(), self.request.check_write(from)?);
+        if len > 0 && file.inode().may_have_privileges() {
+            let may_wait = self.request.may_wait();
             file.locked_if(may_wait, |locked| Ok(locked.remove_privileges()?))?;
         }
-        writer.write_all(from, len)?
-    };
-    match written {
-        1.. if request.is_sync() => Ok(request.sync_written(written)?),
-        _ => Ok(written),
+        Ok(len)
     }
-}
 
-struct Writer<'a> {
-    volume: &'a Volume,
-    body: &'a Body,
-    request: &'a Request,
-}
-
-impl Writer<'_> {
-    fn write_all(&self, from: &IovIter<Source>, len: usize) -> Result<usize> {
-        let Self { body, request, .. } = *self;
-        let inode = request.file().inode();
-        let time = inode.now();
-        let mut write = Write::new(
-            (!request.is_append()).then(|| request.position()),
-            len as u64,
-            time,
-        );
+    /// The request's next `len` bytes, for the engine.
+    #[inline]
+    pub(super) fn describe(&self, len: usize) -> Write {
+        let request = self.request;
+        let offset = (!request.is_append()).then(|| request.position());
+        let mut write = Write::new(offset, len as u64, request.file().inode().now());
         (write.sync, write.direct) = (request.is_sync(), request.is_direct());
         write.may_wait = request.may_wait();
+        write
+    }
 
+    /// Makes the bytes just `written` durable, if the request asks for that.
+    #[inline]
+    pub(super) fn sync(&self, written: usize) -> Result<usize> {
+        match written {
+            1.. if self.request.is_sync() => Ok(self.request.sync_written(written)?),
+            _ => Ok(written),
+        }
+    }
+
+    /// Tells the request and the VFS inode of bytes that the engine has written at `time`.
+    #[inline]
+    pub(super) fn note_written(&self, written: &Range<u64>, time: Time) {
+        let inode = self.request.file().inode();
+        self.request.set_position(written.end);
+        times::modified(inode, time);
+        let blocks = written.start / BLOCK_SIZE..written.end.div_ceil(BLOCK_SIZE);
+        self.body.cache().direct_maps.drop_copies(inode, blocks);
+    }
+
+    pub(super) fn write_all(&self, from: &IovIter<Source>, mut write: Write) -> Result<usize> {
+        let Self { body, request, .. } = *self;
+        let inode = request.file().inode();
         let mut step = || {
             let written = match self.attempt(&mut write, from) {
                 Err(Error::Fault) => self.after_fault(&mut write, from),
@@ -226,10 +258,7 @@ impl Writer<'_> {
             mirror_size(inode);
             let written = written?;
             if !written.is_empty() {
-                request.set_position(written.end);
-                times::modified(inode, time);
-                let blocks = written.start / BLOCK_SIZE..written.end.div_ceil(BLOCK_SIZE);
-                body.cache().direct_maps.drop_copies(inode, blocks);
+                self.note_written(&written, write.time);
                 if write.may_wait && body.has_unsynced_data() {
                     self.after_cached_write(&written)?;
                 }

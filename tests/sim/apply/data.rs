@@ -2,6 +2,7 @@
 
 //! Operations on the contents of a file.
 
+use super::direct::{Reading, Writing};
 use crate::{
     model::Id,
     observe::contents,
@@ -54,7 +55,13 @@ impl Rig {
             Op::Write(_, offset, len, how) => self.write(id, inode, Some(offset), len, how)?,
             Op::Append(_, len, how) => self.write(id, inode, None, len, how)?,
             Op::Read(_, direct) => {
-                let found = contents(&self.volume, inode, direct)?;
+                let found = if direct {
+                    let mut reading = Reading::begin(&self.volume, inode, 0, size + 1)?;
+                    reading.transfer(&self.volume);
+                    reading.end(&self.volume, inode)?
+                } else {
+                    contents(&self.volume, inode, false)?
+                };
                 assert!(
                     found == *self.model.node(id).data,
                     "a read gave other bytes"
@@ -128,6 +135,25 @@ impl Rig {
         let bytes = self.fresh_bytes(readable as usize);
         let mut write = Write::new(offset, len, time);
         (write.sync, write.direct) = (how == How::Sync, how == How::Direct);
+        if write.direct {
+            if let Some(mut writing) = Writing::begin(&self.volume, inode, &mut write, &bytes) {
+                writing.transfer(&self.volume);
+                return self.end_write(id, inode, writing);
+            }
+        }
+        self.write_steps(id, inode, write, offset, &bytes)
+    }
+
+    /// Makes a write at `offset`, of which only `bytes` can be read.
+    pub(super) fn write_steps(
+        &mut self,
+        id: Id,
+        inode: &Inode,
+        mut write: Write,
+        offset: Option<u64>,
+        bytes: &[u8],
+    ) -> Result {
+        let (len, readable, time) = (write.remaining(), bytes.len() as u64, write.time);
         while write.remaining() > 0 {
             let rest = &bytes[(len - write.remaining()) as usize..];
             let cached_before = self.volume.counter(Counter::WriteDiskBytes);

@@ -5,6 +5,7 @@
 //! An operation that fails leaves the model as it was.
 
 mod data;
+pub mod direct;
 mod names;
 
 use crate::{model::Id, op::Op, rig::Rig, world::switch_thread};
@@ -139,12 +140,12 @@ impl Rig {
         }
     }
 
-    fn now(&self) -> Time {
+    pub(crate) fn now(&self) -> Time {
         self.volume.host().now()
     }
 
     /// Bytes that no other operation writes, none of them zero or a slash.
-    fn fresh_bytes(&self, len: usize) -> Vec<u8> {
+    pub(crate) fn fresh_bytes(&self, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         fastrand::Rng::with_seed(self.volume.host().random()).fill(&mut bytes);
         bytes.iter_mut().for_each(|byte| *byte |= 0x80);

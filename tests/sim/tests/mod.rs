@@ -9,6 +9,7 @@ mod copies;
 mod crashes;
 mod damage;
 mod defrag;
+mod direct;
 mod failures;
 mod files;
 mod forget;

@@ -11,11 +11,11 @@ use super::{
     walk, within, FileOp, Step,
 };
 use crate::{
-    atomic::{Relaxed, SeqCst},
+    atomic::Relaxed,
     collections::SmallVec,
     format::{stamp_of, Addr, Extent, Run, State, Tier, BLOCK_BYTES, BLOCK_SIZE},
     seam::{Cache, CacheSpan, Pins, Platform, Sink, Source, Vector},
-    store::{Fit, Request},
+    store::{Fit, FlushCursor, Priority, Request},
     Error, Result,
 };
 use core::ops::Range;
@@ -55,13 +55,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
         place: impl Fn(Range<u64>, Option<Addr>) -> Result<Run>,
     ) -> Result<u64> {
         let file = self.step.op.file;
-        let before = blocks
-            .start
-            .checked_sub(1)
-            .map(|block| file.locate(block, 0).extent);
-        let mut goal = before
-            .filter(Extent::is_disk_data)
-            .map(|it| it.addr_of(blocks.start));
+        let mut goal = self.step.op.goal_for(blocks.start);
         let mut next = blocks.start;
         while next < blocks.end {
             let unsynced = file.unsynced.map.get(next).extent.clip(next..blocks.end);
@@ -103,7 +97,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
     /// Sets PM aside for the extents' records, so that committing them cannot fail.
     pub(super) fn promise_log_space(&mut self) -> Result {
         let op = self.step.op;
-        let (unsynced, store) = (&op.file.unsynced, op.store);
+        let unsynced = &op.file.unsynced;
         let continues = |extent: &Extent| {
             let before = unsynced.map.get(extent.start.saturating_sub(1)).extent;
             before.has_data() && before.end() == extent.start && before.run().end() == extent.addr
@@ -113,22 +107,10 @@ impl<'a, P: Platform> Reservation<'a, P> {
             .iter()
             .filter(|extent| !continues(extent))
             .count() as u64;
-        let more = |before| promised_pages(before + added) - promised_pages(before);
-        match more(unsynced.extents.load(Relaxed)) {
-            0 => {}
-            pages => store
-                .space()
-                .check_pm_room(pages, self.step.priority.for_log())?,
-        }
         // First, because a parallel writer may reach its disk before this one stores the cursor.
-        let cursor = store.io().flush_cursor();
-        let before = unsynced.extents.fetch_add(added, Relaxed);
-        if before == 0 {
-            unsynced.flush_cursor.store(cursor.0, Relaxed);
-        }
-        store.repromise(0, more(before));
+        let cursor = op.store.io().flush_cursor();
+        op.promise_extents(added, self.step.priority, cursor)?;
         self.promised = added;
-        op.note(|changes| changes.promised = true);
         Ok(())
     }
 
@@ -143,10 +125,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
         {
             self.promised = 0;
             let part = extent.clip(0..end);
-            unsynced.blocks.fetch_add(part.len, SeqCst);
-            unsynced.map.set(part.into(), |home| {
-                unsynced.blocks.fetch_sub(home.len, SeqCst);
-            });
+            unsynced.insert(part);
             *extent = extent.clip(part.end()..u64::MAX);
         }
     }
@@ -258,33 +237,27 @@ impl<P: Platform> Step<'_, P> {
         tier: Tier,
     ) -> Result<Run> {
         let mut homes = self.op.file.homes(blocks.clone()).map(|entry| entry.extent);
-        let is_usable = |addr: Addr| !addr.is_pm() && !self.op.store.is_out_of_order(addr.device());
-        let reserved = homes.find(|it| it.state == State::Unwritten && is_usable(it.addr));
+        let is_usable = |home: &Extent| {
+            !home.addr.is_pm()
+                && !self.op.store.is_out_of_order(home.addr.device())
+                && !self.op.file.loans.is_lent(home.blocks())
+        };
+        let reserved = homes.find(|it| it.state == State::Unwritten && is_usable(it));
         let end = match reserved {
             Some(reserved) if reserved.start == blocks.start => return Ok(reserved.run()),
             Some(reserved) => reserved.start,
             None => blocks.end,
         };
-        let extends = end * BLOCK_SIZE > self.op.file.size();
-        let fit = if extends && end >= STREAM_BLOCKS {
-            Fit::Stream
-        } else {
-            Fit::Compact
-        };
-        let blocks = end - blocks.start;
         self.op
-            .store
-            .allocate_disk_near(Request { blocks, goal, fit }, tier, self.priority)
+            .allocate_on_disk(blocks.start..end, goal, tier, self.priority)
     }
 
-    /// Writes some or all of the step to the cache, for `tier`, and returns the bytes written. If
-    /// `direct`, they are written through it at once.
+    /// Writes some or all of the step to the cache, for `tier`, and returns the bytes written.
     ///
     /// All that needs space comes before `source` is touched, so the caller can try again.
     pub(crate) fn write_cached(
         &self,
         tier: Tier,
-        direct: bool,
         source: &mut impl Source<P>,
     ) -> Result<Range<u64>> {
         let Self { op, bytes, .. } = self;
@@ -344,15 +317,61 @@ impl<P: Platform> Step<'_, P> {
 
         let written = within(bytes, &(0..reservation.reached * BLOCK_SIZE));
         op.inode.touch_mtime(self.time);
-        // What cannot be written stays cached, for the next sync to send elsewhere.
-        if direct && op.cache().write_back(*op, blocks.clone()).is_ok() {
-            op.cache().evict(blocks);
-        }
         Ok(written)
     }
 }
 
 impl<P: Platform> FileOp<'_, P> {
+    /// The place on a disk that would continue the block before `block`.
+    pub(super) fn goal_for(&self, block: u64) -> Option<Addr> {
+        let before = self.file.locate(block.checked_sub(1)?, 0).extent;
+        before.is_disk_data().then(|| before.addr_of(block))
+    }
+
+    /// Allocates disk for the first few of `blocks`.
+    pub(super) fn allocate_on_disk(
+        &self,
+        blocks: Range<u64>,
+        goal: Option<Addr>,
+        tier: Tier,
+        priority: Priority,
+    ) -> Result<Run> {
+        let extends = blocks.end * BLOCK_SIZE > self.file.size();
+        let fit = if extends && blocks.end >= STREAM_BLOCKS {
+            Fit::Stream
+        } else {
+            Fit::Compact
+        };
+        let blocks = blocks.end - blocks.start;
+        let request = Request { blocks, goal, fit };
+        match self.check_may_wait() {
+            Ok(()) => self.store.allocate_disk_near(request, tier, priority),
+            Err(_) => self.store.try_allocate_disk(request, tier),
+        }
+    }
+
+    /// Sets PM aside for logging so many more unsynced extents, written since `cursor`.
+    pub(super) fn promise_extents(
+        &self,
+        added: u64,
+        priority: Priority,
+        cursor: FlushCursor,
+    ) -> Result {
+        let (unsynced, store) = (&self.file.unsynced, self.store);
+        let more = |before| promised_pages(before + added) - promised_pages(before);
+        match more(unsynced.extents.load(Relaxed)) {
+            0 => {}
+            pages => store.space().check_pm_room(pages, priority.for_log())?,
+        }
+        let before = unsynced.extents.fetch_add(added, Relaxed);
+        if before == 0 {
+            unsynced.flush_cursor.store(cursor.0, Relaxed);
+        }
+        store.repromise(0, more(before));
+        self.note(|changes| changes.promised = true);
+        Ok(())
+    }
+
     /// Frees blocks that were never committed, except those that are the file's own already.
     pub(super) fn release_unsynced(&self, extent: &Extent) {
         self.store.forget_overlays(extent.run());

@@ -6,11 +6,11 @@
 //! is on disks and takes a hold on it. The host then reads those pieces, all at once and with no
 //! lock held.
 
-use super::{blocks_of, holds::Hold, File};
+use super::{blocks_of, bytes_of, holds::Hold, within, File, FileOp};
 use crate::{
     collections::SmallVec,
-    format::{Addr, DeviceSet},
-    seam::{Backing, DirectSink, DiskPiece, Platform, Sink},
+    format::{Addr, DeviceSet, Extent},
+    seam::{Backing, Cache, DirectSink, DiskPiece, Platform, Sink},
     store::{FlushCursor, Store},
     Error, Result,
 };
@@ -91,6 +91,32 @@ impl<P: Platform> DirectRead<P> {
         }
         if self.is_doubtful(store) {
             return Err(Error::Io);
+        }
+        Ok(())
+    }
+}
+
+impl<P: Platform> FileOp<'_, P> {
+    /// Reads `bytes` of an unsynced extent. What the cache does not have has reached its disk.
+    pub(super) fn read_unsynced(
+        &self,
+        extent: &Extent,
+        bytes: Range<u64>,
+        sink: &mut impl Sink<P>,
+    ) -> Result {
+        let (cache, mut blocks) = (self.cache(), extent.blocks());
+        let is_cached = |block| cache.holds(block..block + 1);
+        while !blocks.is_empty() {
+            let (first, is_first_cached) = (blocks.start, is_cached(blocks.start));
+            let change = match cache.is_empty() {
+                true => None,
+                false => (first + 1..blocks.end).find(|&it| is_cached(it) != is_first_cached),
+            };
+            blocks.start = change.unwrap_or(blocks.end);
+            let part = within(&bytes_of(&(first..blocks.start)), &bytes);
+            if is_first_cached || !sink.postpone(extent.addr_of(first), part.clone())? {
+                sink.copy_from_cache(cache, self, part)?;
+            }
         }
         Ok(())
     }

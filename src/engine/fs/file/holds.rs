@@ -192,7 +192,9 @@ impl<P: Platform> Holds<P> {
             queues.wakes = queues.wakes.wrapping_add(1);
         }
         // Either the last holder sees this as it leaves, or `advance` sees that it has left.
-        self.state.fetch_or(AWAITED, AcqRel);
+        if self.state.fetch_or(AWAITED, AcqRel) & AWAITED == 0 {
+            store.withholders.fetch_add(1, AcqRel);
+        }
         self.advance(store, waiting, &mut queues);
         queues.wakes
     }
@@ -211,7 +213,9 @@ impl<P: Platform> Holds<P> {
                 }
             }
             if queues.newer.is_empty() {
-                self.state.fetch_and(!AWAITED, AcqRel);
+                if self.state.fetch_and(!AWAITED, AcqRel) & AWAITED != 0 {
+                    store.withholders.fetch_sub(1, AcqRel);
+                }
                 return;
             }
             queues.older = mem::take(&mut queues.newer);

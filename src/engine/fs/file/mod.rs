@@ -17,10 +17,12 @@
 mod allocate;
 mod cached;
 mod direct_read;
+mod direct_write;
 mod draft;
 mod fault;
 mod gather;
 mod holds;
+mod loans;
 mod obstacle;
 mod op;
 mod overlaid;
@@ -38,6 +40,7 @@ mod write_pm;
 mod write_word;
 
 pub use direct_read::DirectRead;
+pub use direct_write::DirectWrite;
 pub use fault::{Fault, Mapping};
 pub(crate) use op::{Changes, FileOp};
 pub use query::{FileExtent, Seek};
@@ -60,6 +63,7 @@ use crate::{
 use core::ops::Range;
 use draft::Draft;
 use holds::Holds;
+use loans::Loans;
 use unsynced::Unsynced;
 
 /// Every block that a file can have.
@@ -81,6 +85,7 @@ pub(crate) struct File<P: Platform> {
     journalled: ExtentMap<P>,
     unsynced: Unsynced<P>,
     holds: Holds<P>,
+    loans: Loans<P>,
 }
 
 impl<P: Platform> Default for File<P> {
@@ -95,6 +100,7 @@ impl<P: Platform> Default for File<P> {
             journalled: ExtentMap::default(),
             unsynced: Unsynced::default(),
             holds: Holds::default(),
+            loans: Loans::default(),
         }
     }
 }

@@ -135,6 +135,9 @@ impl<P: Platform> FileOp<'_, P> {
                 return Err(Error::Io);
             } else if direct && !file.unsynced.overlaps(extent.blocks()) {
                 sources.add(len, self.read_uncached(&extent, part, sink)?);
+            } else if direct && !extent.addr.is_pm() {
+                self.read_unsynced(&extent, part, sink)?;
+                sources.disk += len;
             } else if self.prefers_overlays && !file.is_unsynced(extent.blocks()) {
                 sources.add(len, self.read_overlays_first(&extent, part, sink)?);
             } else {

@@ -115,6 +115,9 @@ impl<P: Platform> FileOp<'_, P> {
         if size > MAX_FILE_SIZE || !file.can_shift(from, to) {
             return Err(Error::TooBig);
         }
+        if file.loans.is_lent(from.min(to)..ALL_BLOCKS.end) {
+            return Err(Error::Pinned);
+        }
         self.settle_locked(ALL_BLOCKS.end)?;
         self.expect_idle(ALL_BLOCKS)?;
         self.unmap(from.min(to)..ALL_BLOCKS.end, Pins::Wait)?;

@@ -145,6 +145,14 @@ impl<P: Platform> Unsynced<P> {
         self.touched[1].store(0, SeqCst);
     }
 
+    /// Puts `extent` in place of any entries for its blocks.
+    pub(super) fn insert(&self, extent: Extent) {
+        self.blocks.fetch_add(extent.len, SeqCst);
+        self.map.set(extent.into(), |old| {
+            self.blocks.fetch_sub(old.len, SeqCst);
+        });
+    }
+
     /// Forgets `blocks`, which have been committed or dropped.
     pub(super) fn remove(&self, blocks: Range<u64>) {
         let mut removed = 0;
@@ -176,7 +184,7 @@ impl<P: Platform> File<P> {
     /// Whether committing a change to `bytes` would overtake cached data: either by changing the
     /// same blocks, or by committing a size beyond them.
     #[inline]
-    pub(super) fn would_overtake(&self, bytes: &Range<u64>) -> bool {
+    pub(crate) fn would_overtake(&self, bytes: &Range<u64>) -> bool {
         !self.unsynced.is_empty() && {
             let first = bytes.start.min(self.durable_size());
             self.unsynced.overlaps(blocks_of(&(first..bytes.end)))

@@ -57,7 +57,9 @@ impl<P: Platform> Step<'_, P> {
                 self.expect_readable_edges()?;
             }
             self.op.unmap(blocks.clone(), Pins::Wait)?;
-            if home.is_disk_data() && suits_journal() {
+            // A checkpoint must not write to blocks that a direct write has borrowed.
+            let is_lent = || file.loans.is_lent(blocks.clone());
+            if home.is_disk_data() && suits_journal() && !is_lent() {
                 draft.allocate_journal(blocks, &mut deltas)?;
                 placement = Placement::Journal;
             } else {
@@ -159,10 +161,13 @@ impl<P: Platform> Draft<'_, P> {
             .io()
             .write_from(extent.offset_of(new.start), len, source)?;
         self.fill(extent, whole.start..new.start)?;
-        self.fill(
-            extent,
-            within(&(0..self.op.file.size()), &(new.end..whole.end)),
-        )
+        // A journal block gets zeros after the end of the file: a checkpoint may write it home
+        // under a direct read that began while the file was longer.
+        let end = match extent.state {
+            State::Journalled => whole.end,
+            _ => self.op.file.size(),
+        };
+        self.fill(extent, within(&(0..end), &(new.end..whole.end)))
     }
 
     /// Like [`Draft::write_extent`], for a journal block. If it holds the file block's previous
