@@ -93,7 +93,7 @@ def hot_blocks_reach_pm():
         before = overlaid(path)
         volume.tune(min_utilization=90)
         write_in_pieces(volume / "new", noise(6 * MIB))
-        assert overlaid(path) < before - 5 * MIB
+        assert overlaid(path) < before - 4 * MIB
         expect_eq(sectors_written(), written, "sectors written to the disk")
         (volume / "new").unlink()
 

@@ -192,6 +192,12 @@ pub trait Sink<P: Platform> {
         Ok(false)
     }
 
+    /// Says that what it has just postponed is worth a clean overlay. Says whether it will see to
+    /// that, and so spare the disk a second read.
+    fn keep_postponed(&mut self) -> bool {
+        false
+    }
+
     /// Takes `bytes`.
     fn copy_from(&mut self, bytes: &[u8]) -> Result;
 

@@ -35,7 +35,7 @@ pub use inodes::InodeTable;
 pub(crate) use io::DELTA_PIECE;
 pub use io::{FlushCursor, Io, Media};
 pub use journal::{Journal, JournalUsage};
-pub(crate) use overlays::{Claimant, MAX_ADMISSION_BLOCKS, RISE_BLOCKS};
+pub(crate) use overlays::{Claimant, Suspended, MAX_ADMISSION_BLOCKS, RISE_BLOCKS};
 pub use overlays::{DiskRead, Miss, Portion, ReadShares};
 pub(crate) use owners::Owner;
 pub(crate) use rearranged::Suspects;

@@ -30,7 +30,13 @@ impl<P: Hosted> Tiering<P> {
         loop {
             let next = read.bytes.end;
             let left = len - (next - offset);
-            let step = self.read(inode, next, left, true, &mut read.sink(file, sink));
+            let step = self.read(
+                inode,
+                next,
+                left,
+                true,
+                &mut read.sink(self.store(), file, sink),
+            );
             let count = match step {
                 Ok(count) => count,
                 Err(error) => return read.end(&self.store, file).and(Err(error)),

@@ -71,6 +71,11 @@ impl<P: Hosted> Volume<P> {
         self.tiering.begin_direct_read(inode, offset, len, sink)
     }
 
+    /// Takes the `blocks` of a read's [`DirectRead::piece_to_keep`], as the disk gave them.
+    pub fn keep_direct_read(&self, read: &mut DirectRead<P>, blocks: &[u8]) {
+        read.keep(self.store(), blocks);
+    }
+
     /// Ends a read whose pieces are no longer in flight. If this fails, what they gave is wrong.
     #[inline]
     pub fn end_direct_read(&self, inode: &Inode<P>, read: DirectRead<P>) -> Result {

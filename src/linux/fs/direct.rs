@@ -397,7 +397,12 @@ impl<F: DirectOperations> Flight<F> {
             self.pages.release(true);
         }
         let transfer = self.transfer.take().ok_or(EINVAL)?;
-        let count = F::end(request, transfer, outcome, SpentBuffer(&mut self.pages))?;
+        let count = F::end(
+            request,
+            transfer,
+            outcome,
+            SpentBuffer(&mut self.pages, &self.bounces),
+        )?;
         Ok(count.min(len))
     }
 }

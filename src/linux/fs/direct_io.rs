@@ -61,6 +61,22 @@ impl DirectIo<'_, '_> {
         self.bounce(rest, disk, offset + shared as u64)
     }
 
+    /// Like [`DirectIo::transfer`], for a read whose blocks [`SpentBuffer::private_blocks`] is to
+    /// show as the disk gave them. The caller could change its own pages at any time.
+    pub fn read_privately(
+        &mut self,
+        bytes: Range<usize>,
+        disk: &Arc<OpenDevice>,
+        offset: u64,
+        tag: u64,
+    ) -> Result {
+        if bytes.end > self.pages.len() || self.is_write {
+            return Err(EINVAL);
+        }
+        self.builder.tag = tag;
+        self.bounce(bytes, disk, offset)
+    }
+
     /// Gives the disk the caller's pages for the whole sectors of `bytes`, if it can use them.
     /// Returns how many bytes that is.
     #[inline]
@@ -85,7 +101,6 @@ impl DirectIo<'_, '_> {
         len
     }
 
-    #[cold]
     fn bounce(&mut self, bytes: Range<usize>, disk: &Arc<OpenDevice>, offset: u64) -> Result {
         let skip = (offset % BLOCK_SIZE) as usize;
         let wanted = skip..skip + bytes.len();
@@ -106,9 +121,15 @@ impl DirectIo<'_, '_> {
 }
 
 /// The caller's buffer, after its transfer.
-pub struct SpentBuffer<'a>(pub(super) &'a mut Pages);
+pub struct SpentBuffer<'a>(pub(super) &'a mut Pages, pub(super) &'a [Bounce]);
 
 impl SpentBuffer<'_> {
+    /// The whole blocks that [`DirectIo::read_privately`] has read for the bytes from `at` on.
+    pub fn private_blocks(&self, at: usize) -> Option<&[u8]> {
+        let bounce = self.1.iter().find(|bounce| bounce.at == at)?;
+        Some(&bounce.blocks)
+    }
+
     /// Copies a write's bytes from `at` on, and lets its pages go: they may be the file's own.
     pub fn into_copy(self, at: usize) -> Result<Vec<u8>> {
         let mut copy = zeros(self.0.len().saturating_sub(at))?;

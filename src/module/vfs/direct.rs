@@ -101,12 +101,20 @@ impl DirectOperations for Tpfs {
         io: &mut DirectIo<'_, '_>,
     ) -> kernel::error::Result {
         let volume = &request.file().inode().sb().data().volume;
+        let kept = match transfer {
+            Transfer::Read(read) => read.piece_to_keep(),
+            Transfer::Write(_) => None,
+        };
         let mut transfer_piece = |start: u64, piece: DiskPiece, failure| {
             let disk = volume.disks().get(piece.addr.device());
             let disk = disk.inspect_err(|_| volume.note_failure(failure, piece.addr))?;
             let at = (piece.offset - start) as usize;
             let bytes = at..at + piece.len as usize;
-            io.transfer(bytes, &disk, piece.disk_offset(), piece.addr.bits())
+            let (offset, tag) = (piece.disk_offset(), piece.addr.bits());
+            if kept == Some(piece) {
+                return io.read_privately(bytes, &disk, offset, tag);
+            }
+            io.transfer(bytes, &disk, offset, tag)
         };
         match transfer {
             Transfer::Read(read) => {
@@ -132,7 +140,15 @@ impl DirectOperations for Tpfs {
         buffer: SpentBuffer<'_>,
     ) -> Result<usize> {
         match transfer {
-            Transfer::Read(read) => end_read(request, read, outcome),
+            Transfer::Read(mut read) => {
+                let kept = read.piece_to_keep().filter(|_| outcome.is_ok());
+                let at = kept.map(|piece| (piece.offset - read.bytes().start) as usize);
+                if let Some(blocks) = at.and_then(|at| buffer.private_blocks(at)) {
+                    let volume = &request.file().inode().sb().data().volume;
+                    volume.keep_direct_read(&mut read, blocks);
+                }
+                end_read(request, read, outcome)
+            }
             Transfer::Write(boxed) => {
                 let (write, direct) = Box::into_inner(boxed);
                 end_write(request, write, direct, outcome.is_ok(), buffer)

@@ -16,6 +16,8 @@ use tpfs_engine::{
 pub struct Reading {
     pub read: DirectRead<Platform>,
     buffer: Vec<u8>,
+    /// The blocks of the piece that PM wants.
+    kept: Vec<u8>,
     outcome: Result,
 }
 
@@ -27,6 +29,7 @@ impl Reading {
         Ok(Self {
             read,
             buffer,
+            kept: Vec::new(),
             outcome: Ok(()),
         })
     }
@@ -41,10 +44,16 @@ impl Reading {
             }
             let at = (piece.offset - self.read.bytes().start) as usize;
             self.buffer[at..][..len].copy_from_slice(&blocks[skip..][..len]);
+            if self.read.piece_to_keep() == Some(*piece) {
+                self.kept = blocks;
+            }
         }
     }
 
     pub fn end(mut self, volume: &Volume, inode: &Inode) -> Result<Vec<u8>> {
+        if self.outcome.is_ok() {
+            volume.keep_direct_read(&mut self.read, &self.kept);
+        }
         if !volume.try_end_direct_read(inode, &mut self.read) {
             volume.end_direct_read(inode, self.read)?;
         }

@@ -4,6 +4,7 @@
 
 use super::{numbered, Context, BLOCK, MIB};
 use crate::{
+    apply::direct::Reading,
     explore::fixture,
     observe::{contents, observe},
     op::{How::*, Op, Op::*},
@@ -120,6 +121,26 @@ fn no_operation_lets_a_stale_copy_arrive() {
         assert_eq!(Arc::strong_count(&rig), 1, "nothing was read");
 
         let rig = &mut *rig.lock().unwrap();
+        rig.reap();
+        rig.verify_to_the_end();
+    }
+}
+
+/// Nor does a direct read hold a lock, between its disk and its end.
+#[test]
+fn no_operation_lets_a_direct_read_leave_a_stale_copy() {
+    let ops = catalogue().into_iter();
+    for op in ops.filter(|op| !matches!(op, Remount(_) | RemoveDisk(_))) {
+        let _context = Context(format!("{op:?}"));
+        let mut rig = fixture(0, None);
+        rig.run(&[Read("b", true), Background(1)]);
+        let (volume, inode) = (rig.volume.clone(), rig.inode("b").unwrap());
+        let mut reading = Reading::begin(&volume, &inode, 2 * BLOCK, 2 * BLOCK).unwrap();
+        assert!(reading.read.piece_to_keep().is_some());
+        reading.transfer(&volume);
+        rig.run(&[op, Write("b", 2 * BLOCK, 9, Sync), Checkpoint]);
+        reading.end(&volume, &inode).unwrap();
+        drop(inode);
         rig.reap();
         rig.verify_to_the_end();
     }

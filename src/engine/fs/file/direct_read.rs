@@ -9,9 +9,9 @@
 use super::{blocks_of, bytes_of, holds::Hold, within, File, FileOp};
 use crate::{
     collections::SmallVec,
-    format::{Addr, DeviceSet, Extent},
+    format::{Addr, DeviceSet, Extent, Run, BLOCK_SIZE},
     seam::{Backing, Cache, DirectSink, DiskPiece, Platform, Sink},
-    store::{FlushCursor, Store},
+    store::{Claimant, FlushCursor, Store, Suspended},
     Error, Result,
 };
 use core::ops::Range;
@@ -25,6 +25,8 @@ pub struct DirectRead<P: Platform> {
     /// The disks from which it reads blocks that have not been flushed, and since when.
     unflushed: DeviceSet,
     cursor: FlushCursor,
+    /// A piece that has places in PM, for clean overlays.
+    kept: Option<(DiskPiece, Suspended)>,
 }
 
 impl<P: Platform> DirectRead<P> {
@@ -36,6 +38,7 @@ impl<P: Platform> DirectRead<P> {
             hold: None,
             unflushed: DeviceSet::default(),
             cursor: FlushCursor(0),
+            kept: None,
         }
     }
 
@@ -51,15 +54,35 @@ impl<P: Platform> DirectRead<P> {
         &self.pieces
     }
 
+    /// The piece whose blocks PM wants, if any. The host should read them whole into memory that no
+    /// program can change, and show them to [`crate::Volume::keep_direct_read`].
+    #[inline]
+    pub fn piece_to_keep(&self) -> Option<DiskPiece> {
+        self.kept.as_ref().map(|&(piece, _)| piece)
+    }
+
+    /// Makes the overlays from `blocks`. Without them it gives up their places.
+    #[inline]
+    pub(crate) fn keep(&mut self, store: &Store<P>, blocks: &[u8]) {
+        let admission = self.kept.take().and_then(|it| store.resume_admission(it.1));
+        if let Some(admission) = admission {
+            if admission.run().len * BLOCK_SIZE == blocks.len() as u64 {
+                admission.fill(blocks);
+            }
+        }
+    }
+
     /// A sink that passes on to `sink` all that is not on a disk.
     #[inline]
     pub(crate) fn sink<'a>(
         &'a mut self,
+        store: &'a Store<P>,
         file: &'a File<P>,
         sink: &'a mut impl DirectSink<P>,
     ) -> impl Sink<P> + 'a {
         Postponing {
             read: self,
+            store,
             file,
             sink,
         }
@@ -75,7 +98,7 @@ impl<P: Platform> DirectRead<P> {
     /// Ends it, if that succeeds with no need to sleep.
     #[inline]
     pub(crate) fn try_end(&mut self, store: &Store<P>, file: &File<P>) -> bool {
-        if self.is_doubtful(store) {
+        if self.kept.is_some() || self.is_doubtful(store) {
             return false;
         }
         if let Some(hold) = self.hold.take() {
@@ -86,6 +109,7 @@ impl<P: Platform> DirectRead<P> {
 
     #[inline]
     pub(crate) fn end(mut self, store: &Store<P>, file: &File<P>) -> Result {
+        self.keep(store, &[]);
         if let Some(hold) = self.hold.take() {
             file.holds.end(store, hold);
         }
@@ -124,6 +148,7 @@ impl<P: Platform> FileOp<'_, P> {
 
 struct Postponing<'a, P: Platform, S> {
     read: &'a mut DirectRead<P>,
+    store: &'a Store<P>,
     file: &'a File<P>,
     sink: &'a mut S,
 }
@@ -136,7 +161,9 @@ impl<P: Platform, S: DirectSink<P>> Sink<P> for Postponing<'_, P, S> {
 
     #[inline]
     fn postpone(&mut self, addr: Addr, bytes: Range<u64>) -> Result<bool> {
-        let Self { read, file, sink } = self;
+        let Self {
+            read, file, sink, ..
+        } = self;
         let (offset, len) = (bytes.start, bytes.end - bytes.start);
         read.pieces.try_push(DiskPiece { offset, len, addr })?;
         if read.hold.is_none() {
@@ -150,6 +177,17 @@ impl<P: Platform, S: DirectSink<P>> Sink<P> for Postponing<'_, P, S> {
         }
         sink.skip(len as usize)?;
         Ok(true)
+    }
+
+    fn keep_postponed(&mut self) -> bool {
+        let (Some(&piece), None) = (self.read.pieces.last(), &self.read.kept) else {
+            return false;
+        };
+        let blocks = blocks_of(&(piece.offset..piece.offset + piece.len));
+        let (addr, len) = (piece.addr, blocks.end - blocks.start);
+        let admission = self.store.admit(Run { addr, len }, Claimant::Blocks);
+        self.read.kept = admission.map(|it| (piece, it.suspend()));
+        true
     }
 
     #[inline]

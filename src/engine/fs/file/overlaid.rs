@@ -75,6 +75,7 @@ impl<P: Platform> FileOp<'_, P> {
             Portion::Pm(run) => delivery.copy_pm(run).map(|bytes| from_pm += bytes),
             Portion::Disk(miss) => {
                 if delivery.postpone(miss.run())? {
+                    miss.delegate(|| delivery.sink.keep_postponed());
                     return Ok(());
                 }
                 self.check_may_wait()?;

@@ -32,7 +32,22 @@ pub(crate) struct Admission<'a, P: Platform> {
     placed: u64,
 }
 
+/// An [`Admission`] that borrows nothing, for a read that outlasts its call. It must be given to
+/// [`Store::resume_admission`].
+#[must_use]
+pub(crate) struct Suspended {
+    run: Run,
+    placed: u64,
+}
+
 impl<P: Platform> Admission<'_, P> {
+    pub(crate) fn suspend(mut self) -> Suspended {
+        Suspended {
+            run: self.run,
+            placed: core::mem::take(&mut self.placed),
+        }
+    }
+
     /// The disk blocks to read.
     pub(crate) fn run(&self) -> Run {
         self.run
@@ -122,6 +137,15 @@ impl<P: Platform> Store<P> {
             tables,
             run,
             placed,
+        })
+    }
+
+    pub(crate) fn resume_admission(&self, suspended: Suspended) -> Option<Admission<'_, P>> {
+        Some(Admission {
+            store: self,
+            tables: self.overlays.tables.get()?,
+            run: suspended.run,
+            placed: suspended.placed,
         })
     }
 

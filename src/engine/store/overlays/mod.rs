@@ -31,7 +31,7 @@ mod index;
 mod read;
 mod sketch;
 
-pub(crate) use admit::{Admission, MAX_ADMISSION_BLOCKS};
+pub(crate) use admit::{Admission, Suspended, MAX_ADMISSION_BLOCKS};
 pub use forecast::ReadShares;
 pub(crate) use heat::{Claimant, RISE_BLOCKS};
 pub use read::{DiskRead, Miss, Portion};

@@ -63,6 +63,13 @@ impl<'a, P: Platform> Miss<'a, P> {
         }
         self.store.admit(self.run, self.claimant.take()?)
     }
+
+    /// If they are a short read that is worth a copy, asks `volunteer` whether it will make that.
+    pub(crate) fn delegate(&mut self, volunteer: impl FnOnce() -> bool) {
+        if self.claimant == Some(Claimant::Blocks) && volunteer() {
+            self.claimant = None;
+        }
+    }
 }
 
 impl<P: Platform> Store<P> {
