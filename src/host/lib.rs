@@ -41,6 +41,9 @@ pub trait World: Sized + 'static {
     fn forges_checksums() -> bool {
         false
     }
+
+    /// See [`tpfs_engine::seam::Runtime::note_lookup`].
+    fn note_lookup() {}
 }
 
 /// The platform made of the standard library and a [`World`].

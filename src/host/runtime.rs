@@ -63,6 +63,11 @@ impl<W: World> Runtime for Std<W> {
     }
 
     fn relax() {}
+
+    #[inline]
+    fn note_lookup() {
+        W::note_lookup();
+    }
 }
 
 /// See [`Runtime::Vec`].

@@ -20,16 +20,12 @@ use tpfs_engine::{format, Error, Result};
 
 #[path = "../../src/engine/collections/ordered.rs"]
 mod collections;
-#[path = "../../src/engine/map/extents.rs"]
-mod extents;
 #[path = "../../src/engine/store/space/free.rs"]
 mod free;
-#[path = "../../src/engine/map/homes.rs"]
-mod homes;
-#[path = "../../src/engine/map/leaf.rs"]
-mod leaf;
 #[path = "../../src/engine/lock/mod.rs"]
 mod lock;
+#[path = "../../src/engine/map/mod.rs"]
+mod map;
 #[path = "../../src/engine/store/space/placer.rs"]
 mod placer;
 #[path = "../../src/engine/store/space/runs.rs"]

@@ -5,161 +5,49 @@
 //! Writers hold the leaf's mutex and keep its version odd while they work. A reader that sees the
 //! version change discards what it read.
 
+use super::{
+    entry::{Cell, Entry},
+    totals::Tally,
+};
 use crate::{
     atomic::{fence, Acquire, AtomicU32, AtomicU64, Relaxed, Release},
-    format::{Addr, Extent, State, HUGE_BLOCKS, MAX_EXTENT_BLOCKS},
-    seam::{Lock, LockClass, Runtime},
+    format::{Extent, State},
+    seam::{Lock, LockClass, Once, Runtime},
 };
 use core::ops::Range;
 
-/// The leaf is within 512 bytes in the kernel.
-const FULL_SIZE: usize = 19;
+// The sizes fill the kernel's slabs: a leaf takes 512 bytes, an annex 128 and a group 192.
+pub(super) const LEAF_CELLS: usize = 19;
+const INLINE_CELLS: usize = 3;
+const ANNEX_CELLS: usize = 3;
+const GROUP_CELLS: usize = 8;
+const GROUPS: usize = 7;
 
-const LEN_BITS: u32 = 24;
-const STATE_SHIFT: u32 = Addr::BITS;
-const COUNTER_SHIFT: u32 = STATE_SHIFT + 2;
-const MOVING_SHIFT: u32 = COUNTER_SHIFT + 4;
-const REWRITTEN_SHIFT: u32 = MOVING_SHIFT + 1;
+/// The leaf that starts at block 0. It lies in the map's owner, and grows in small steps, so that
+/// a small file pays for the extents that it has.
+pub(super) type FirstLeaf<R> = Leaf<R, [Cell; INLINE_CELLS]>;
 
-/// An extent, with what only memory knows of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Entry {
-    pub(crate) extent: Extent,
-    /// Set by a mover before it copies the blocks, and lost when they change. See `tiering`.
-    pub(crate) moving: bool,
-    /// Whether it is PM data that took the place of other PM data.
-    pub(crate) rewritten: bool,
-    /// When it was last read, in seconds.
-    pub(crate) read_stamp: u32,
-}
-
-impl From<Extent> for Entry {
-    #[inline]
-    fn from(extent: Extent) -> Self {
-        Self {
-            extent,
-            moving: false,
-            rewritten: false,
-            read_stamp: 0,
-        }
-    }
-}
-
-impl Entry {
-    #[inline]
-    pub(crate) fn clip(&self, blocks: Range<u64>) -> Self {
-        Self {
-            extent: self.extent.clip(blocks),
-            ..*self
-        }
-    }
-
-    /// One entry for this and the one after it, if nothing that matters is lost.
-    #[inline]
-    fn join(&self, next: &Self) -> Option<Self> {
-        let (ours, theirs) = (self.extent, next.extent);
-        let len = ours.len + theirs.len;
-        let adjacent = ours.end() == theirs.start && ours.run().end() == theirs.addr;
-        let alike = ours.state == theirs.state && self.moving == next.moving;
-        // In PM, a large write keeps its own entry for the write-size predictor, and a long file
-        // keeps enough of them to tell its cold parts from its hot ones.
-        let limit = match ours.state {
-            State::Journalled => 0,
-            State::Written if ours.addr.is_pm() && ours.counter + theirs.counter > 0 => 0,
-            State::Written if ours.addr.is_pm() => HUGE_BLOCKS,
-            _ => MAX_EXTENT_BLOCKS,
-        };
-        (adjacent && alike && len <= limit).then(|| Self {
-            extent: Extent {
-                len,
-                counter: ours.counter.max(theirs.counter),
-                stamp: ours.stamp.max(theirs.stamp),
-                ..ours
-            },
-            moving: self.moving,
-            rewritten: self.rewritten && next.rewritten,
-            read_stamp: self.read_stamp.max(next.read_stamp),
-        })
-    }
-}
-
-#[derive(Default)]
-struct Cell {
-    range: AtomicU64,
-    place: AtomicU64,
-    stamp: AtomicU32,
-    read_stamp: AtomicU32,
-}
-
-impl Cell {
-    #[inline]
-    fn blocks(&self) -> Range<u64> {
-        let range = self.range.load(Relaxed);
-        range >> LEN_BITS..(range >> LEN_BITS) + (range & ((1 << LEN_BITS) - 1))
-    }
-
-    #[inline]
-    fn load(&self) -> Entry {
-        let (blocks, place) = (self.blocks(), self.place.load(Relaxed));
-        let extent = Extent {
-            start: blocks.start,
-            len: blocks.end - blocks.start,
-            addr: Addr::from_bits(place),
-            state: State::from_bits((place >> STATE_SHIFT) as u8),
-            counter: (place >> COUNTER_SHIFT) as u8 & 0xf,
-            stamp: self.stamp.load(Relaxed),
-        };
-        Entry {
-            extent,
-            moving: (place >> MOVING_SHIFT) & 1 != 0,
-            rewritten: (place >> REWRITTEN_SHIFT) & 1 != 0,
-            read_stamp: self.read_stamp.load(Relaxed),
-        }
-    }
-
-    #[inline]
-    fn store(
-        &self,
-        &Entry {
-            extent,
-            moving,
-            rewritten,
-            read_stamp,
-        }: &Entry,
-    ) {
-        let place = extent.addr.bits()
-            | ((extent.state as u64) << STATE_SHIFT)
-            | (u64::from(extent.counter) << COUNTER_SHIFT)
-            | (u64::from(moving) << MOVING_SHIFT)
-            | (u64::from(rewritten) << REWRITTEN_SHIFT);
-        self.range
-            .store((extent.start << LEN_BITS) | extent.len, Relaxed);
-        self.place.store(place, Relaxed);
-        self.stamp.store(extent.stamp, Relaxed);
-        self.read_stamp.store(read_stamp, Relaxed);
-    }
-
-    #[inline]
-    fn copy_from(&self, other: &Self) {
-        self.range.store(other.range.load(Relaxed), Relaxed);
-        self.place.store(other.place.load(Relaxed), Relaxed);
-        self.stamp.store(other.stamp.load(Relaxed), Relaxed);
-        self.read_stamp
-            .store(other.read_stamp.load(Relaxed), Relaxed);
-    }
-}
+/// Any other leaf.
+pub(super) type LaterLeaf<R> = Leaf<R, [Cell; LEAF_CELLS]>;
 
 /// The extents of file blocks `low..high`. Holes have no cell.
-pub(super) struct Leaf<R: Runtime, const CELLS: usize = FULL_SIZE> {
+pub(super) struct Leaf<R: Runtime, C: ?Sized = [Cell]> {
     pub(super) lock: R::Mutex<()>,
     version: AtomicU32,
     count: AtomicU32,
     low: AtomicU64,
     high: AtomicU64,
-    cells: [Cell; CELLS],
+    annex: R::Once<Annex<R>>,
+    cells: C,
 }
 
-impl<R: Runtime, const CELLS: usize> Leaf<R, CELLS> {
+/// The cells that a [`FirstLeaf`] has gained.
+struct Annex<R: Runtime> {
+    cells: [Cell; ANNEX_CELLS],
+    groups: [R::Once<[Cell; GROUP_CELLS]>; GROUPS],
+}
+
+impl<R: Runtime, const CELLS: usize> Leaf<R, [Cell; CELLS]> {
     pub(super) fn new(blocks: Range<u64>) -> Self {
         Self {
             lock: Lock::new((), LockClass::ExtentLeaf),
@@ -167,20 +55,13 @@ impl<R: Runtime, const CELLS: usize> Leaf<R, CELLS> {
             count: AtomicU32::new(0),
             low: AtomicU64::new(blocks.start),
             high: AtomicU64::new(blocks.end),
+            annex: Default::default(),
             cells: core::array::from_fn(|_| Cell::default()),
         }
     }
+}
 
-    /// A copy of a leaf that is no larger. The caller holds that one's mutex.
-    pub(super) fn copy_of<const FEWER: usize>(other: &Leaf<R, FEWER>) -> Self {
-        let leaf = Self::new(other.blocks());
-        for (to, from) in leaf.cells.iter().zip(&other.cells) {
-            to.copy_from(from);
-        }
-        leaf.count.store(other.len() as u32, Relaxed);
-        leaf
-    }
-
+impl<R: Runtime> Leaf<R> {
     #[inline]
     pub(super) fn blocks(&self) -> Range<u64> {
         self.low.load(Relaxed)..self.high.load(Relaxed)
@@ -188,48 +69,114 @@ impl<R: Runtime, const CELLS: usize> Leaf<R, CELLS> {
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        (self.count.load(Relaxed) as usize).min(CELLS)
+        self.count.load(Acquire) as usize
     }
 
-    /// Whether any [`Leaf::replace`] fits. One in the middle of an extent makes three of it.
     #[inline]
-    pub(super) fn has_room(&self) -> bool {
-        self.len() + 2 <= CELLS
+    pub(super) fn capacity(&self) -> usize {
+        match self.cells.len() {
+            INLINE_CELLS => INLINE_CELLS + ANNEX_CELLS + GROUPS * GROUP_CELLS,
+            cells => cells,
+        }
+    }
+
+    /// How many more extents it can take.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        self.capacity() - self.len()
+    }
+
+    /// A cell below the capacity. Those below the count have been made already.
+    #[inline]
+    fn cell(&self, index: usize) -> &Cell {
+        match self.cells.get(index) {
+            Some(cell) => cell,
+            None => self.annexed_cell(index - self.cells.len()),
+        }
+    }
+
+    fn annexed_cell(&self, index: usize) -> &Cell {
+        let annex = made(&self.annex, || Annex::<R> {
+            cells: Default::default(),
+            groups: Default::default(),
+        });
+        match index.checked_sub(ANNEX_CELLS) {
+            None => &annex.cells[index],
+            Some(index) => {
+                &made(&annex.groups[index / GROUP_CELLS], Default::default)[index % GROUP_CELLS]
+            }
+        }
+    }
+
+    /// The caller holds the mutex, or checks the version.
+    #[inline]
+    pub(super) fn entry(&self, index: usize) -> Entry {
+        self.cell(index).load()
+    }
+
+    /// The caller holds the mutex.
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
+        (0..self.len()).map(|index| self.entry(index))
     }
 
     /// The first cell that ends after `block`.
     #[inline]
-    fn position(&self, block: u64) -> usize {
-        self.cells[..self.len()].partition_point(|cell| cell.blocks().end <= block)
+    pub(super) fn position(&self, block: u64) -> usize {
+        R::note_lookup();
+        let len = self.len();
+        // Unlike bisection, a scan has all the lines of a cold leaf on their way at once.
+        if let Some(cells) = self.cells.get(..len) {
+            return cells.iter().take_while(|cell| cell.end() <= block).count();
+        }
+        let mut left = 0..len;
+        while !left.is_empty() {
+            let middle = (left.start + left.end) / 2;
+            match self.cell(middle).end() <= block {
+                true => left.start = middle + 1,
+                false => left.end = middle,
+            }
+        }
+        left.start
     }
 
     /// The whole extent that holds `block`, or the hole from `block` on. The caller holds the
     /// mutex, or checks the version. A `read_stamp` that is not 0 becomes the extent's.
     #[inline]
     pub(super) fn search(&self, block: u64, read_stamp: u32) -> Entry {
-        let hole = |end: u64| Extent::hole(block..end.max(block)).into();
-        let Some(cell) = self.cells[..self.len()].get(self.position(block)) else {
-            return hole(self.high.load(Relaxed));
-        };
+        let index = self.position(block);
+        if index >= self.len() {
+            return self.last_hole(block);
+        }
+        let cell = self.cell(index);
         let entry = cell.load();
         if entry.extent.start > block {
-            return hole(entry.extent.start);
+            return Extent::hole(block..entry.extent.start).into();
         }
         // At most once a second. If the cell has moved, a neighbour seems a little hotter.
         if read_stamp > entry.read_stamp {
-            cell.read_stamp.store(read_stamp, Relaxed);
+            cell.note_read(read_stamp);
         }
         entry
     }
 
-    /// Like [`Leaf::search`] with no lock. Fails if `block` is not here, or a writer is.
+    /// The first extent that ends after `block` and is `wanted`, or else a hole up to the end of
+    /// the leaf. The caller holds the mutex, or checks the version.
     #[inline]
-    pub(super) fn try_search(&self, block: u64, read_stamp: u32) -> Option<Entry> {
+    pub(super) fn search_onwards(&self, block: u64, wanted: impl Fn(&Entry) -> bool) -> Entry {
+        let mut later = (self.position(block)..self.len()).map(|index| self.entry(index));
+        later.find(wanted).unwrap_or_else(|| self.last_hole(block))
+    }
+
+    #[inline]
+    fn last_hole(&self, block: u64) -> Entry {
+        Extent::hole(block..self.high.load(Relaxed).max(block)).into()
+    }
+
+    /// Runs `look` with no lock. Fails if `block` is not here, or a writer is.
+    #[inline]
+    pub(super) fn try_read<T>(&self, block: u64, look: impl FnOnce(&Self) -> T) -> Option<T> {
         let version = self.version.load(Acquire);
-        let found = self
-            .blocks()
-            .contains(&block)
-            .then(|| self.search(block, read_stamp));
+        let found = self.blocks().contains(&block).then(|| look(self));
         fence(Acquire);
         found.filter(|_| version & 1 == 0 && self.version.load(Relaxed) == version)
     }
@@ -244,19 +191,21 @@ impl<R: Runtime, const CELLS: usize> Leaf<R, CELLS> {
         self.version.store(version.wrapping_add(2), Release);
     }
 
-    /// Puts `new`, which lies within the leaf, in place of what its blocks held. The caller holds
-    /// the mutex, and has checked for room.
+    /// Puts `new`, which lies within the leaf, in place of what its blocks held. Says false, having
+    /// done nothing, if there is no room. The caller holds the mutex.
     #[inline]
-    pub(super) fn replace(&self, mut new: Entry, displaced: &mut impl FnMut(Extent)) {
-        let (cells, blocks) = (&self.cells[..self.len()], new.extent.blocks());
+    pub(super) fn replace(
+        &self,
+        mut new: Entry,
+        tally: &mut Tally<'_, R>,
+        displaced: &mut impl FnMut(Extent),
+    ) -> bool {
+        let (len, blocks) = (self.len(), new.extent.blocks());
         let mut first = self.position(blocks.start);
         let mut end = first;
         let (mut before, mut after) = (None, None);
-        while let Some(cell) = cells
-            .get(end)
-            .filter(|cell| cell.blocks().start < blocks.end)
-        {
-            let old = cell.load();
+        while end < len && self.cell(end).blocks().start < blocks.end {
+            let old = self.entry(end);
             if old.extent.start < blocks.start {
                 before = Some(old.clip(0..blocks.start));
             }
@@ -267,75 +216,111 @@ impl<R: Runtime, const CELLS: usize> Leaf<R, CELLS> {
             new.rewritten |= old.is_pm_data()
                 && new.extent.is_pm_data()
                 && new.extent.addr_of(old.start) != old.addr;
-            displaced(old);
             end += 1;
         }
+        let overlapped = first..end;
 
         let mut middle = (new.extent.state != State::Hole).then_some(new);
         if let Some(new) = &mut middle {
-            let left = before.or_else(|| cells[..first].last().map(Cell::load));
+            let left = before.or_else(|| (first > 0).then(|| self.entry(first - 1)));
             if let Some(joined) = left.and_then(|left| left.join(new)) {
                 *new = joined;
                 first -= usize::from(before.take().is_none());
             }
-            let right = after.or_else(|| cells.get(end).map(Cell::load));
+            let right = after.or_else(|| (end < len).then(|| self.entry(end)));
             if let Some(joined) = right.and_then(|right| new.join(&right)) {
                 *new = joined;
                 end += usize::from(after.take().is_none());
             }
         } else if first == end {
+            return true;
+        }
+
+        let new = [before, middle, after];
+        let new_end = first + new.iter().flatten().count();
+        if new_end > end + self.room() {
+            return false;
+        }
+        for index in first..end {
+            let old = self.entry(index);
+            tally.remove(&old);
+            if overlapped.contains(&index) {
+                displaced(old.extent.clip(blocks.clone()));
+            }
+        }
+        new.iter().flatten().for_each(|entry| tally.add(entry));
+        self.edit(|| {
+            self.slide(end, new_end);
+            for (index, entry) in (first..).zip(new.iter().flatten()) {
+                self.cell(index).store(entry);
+            }
+        });
+        true
+    }
+
+    /// Moves the cells from `from` on to start from `to`.
+    #[inline]
+    fn slide(&self, from: usize, to: usize) {
+        if from == to {
             return;
         }
-        self.edit(|| self.splice(first..end, [before, middle, after]));
+        let moved = self.len() - from;
+        let copy = |step| self.cell(to + step).copy_from(self.cell(from + step));
+        match to < from {
+            true => (0..moved).for_each(copy),
+            false => (0..moved).rev().for_each(copy),
+        }
+        self.resize(to + moved);
     }
 
     #[inline]
-    fn splice(&self, old: Range<usize>, new: [Option<Entry>; 3]) {
-        let (len, new_end) = (self.len(), old.start + new.iter().flatten().count());
-        let moves = self.cells[new_end..].iter().zip(&self.cells[old.end..len]);
-        match new_end.cmp(&old.end) {
-            core::cmp::Ordering::Less => moves.for_each(|(to, from)| to.copy_from(from)),
-            core::cmp::Ordering::Greater => moves.rev().for_each(|(to, from)| to.copy_from(from)),
-            core::cmp::Ordering::Equal => {}
+    fn resize(&self, len: usize) {
+        // No reader may have to make a cell.
+        for index in self.len()..len {
+            self.cell(index);
         }
-        for (cell, entry) in self.cells[old.start..].iter().zip(new.iter().flatten()) {
-            cell.store(entry);
-        }
-        self.count.store((len + new_end - old.end) as u32, Relaxed);
+        self.count.store(len as u32, Release);
     }
 
-    /// How many extents should stay when the leaf is split to make room at `block`, if it needs that.
-    pub(super) fn cut_for_room(&self, block: u64) -> Option<usize> {
-        let len = self.len();
-        // Appends leave full leaves behind them.
-        let appends = self.position(block) + 1 >= len;
-        (!self.has_room()).then(|| if appends { len - 1 } else { len / 2 })
-    }
-
-    /// Hands all but the first `keep` extents to the unused `upper`. The caller holds both mutexes.
-    pub(super) fn split_into(&self, upper: &Self, keep: usize) {
-        let len = self.len();
-        let boundary = self.cells[keep].blocks().start;
-        upper.edit(|| {
-            upper
-                .cells
-                .iter()
-                .zip(&self.cells[keep..len])
-                .for_each(|(to, from)| to.copy_from(from));
-            upper.count.store((len - keep) as u32, Relaxed);
-            upper.low.store(boundary, Relaxed);
-            upper.high.store(self.high.load(Relaxed), Relaxed);
-        });
+    /// Readies an unused leaf to follow one that ends at `block`. The caller holds the mutex.
+    pub(super) fn place_at(&self, block: u64) {
         self.edit(|| {
-            self.count.store(keep as u32, Relaxed);
-            self.high.store(boundary, Relaxed);
+            self.low.store(block, Relaxed);
+            self.high.store(block, Relaxed);
         });
     }
 
-    /// Takes over the blocks of the empty leaf after this one. The caller holds both mutexes.
-    pub(super) fn absorb(&self, empty: &Self) {
-        let blocks = empty.blocks();
-        empty.edit(|| empty.high.store(blocks.start, Relaxed));
-        self.edit(|| self.high.store(blocks.end, Relaxed));
+    /// Moves the boundary with the next leaf, so that this one has `keep` of their extents. If
+    /// that is all of them, the other is left with no blocks. The caller holds both mutexes.
+    pub(super) fn rebalance(&self, next: &Self, keep: usize) {
+        let len = self.len();
+        let trade = || {
+            if keep < len {
+                next.slide(0, len - keep);
+                (keep..len).for_each(|it| next.cell(it - keep).copy_from(self.cell(it)));
+            } else {
+                (len..keep).for_each(|it| self.cell(it).copy_from(next.cell(it - len)));
+                next.slide(keep - len, 0);
+            }
+            self.resize(keep);
+            let boundary = match next.len() {
+                0 => next.blocks().end,
+                _ => next.cell(0).blocks().start,
+            };
+            self.high.store(boundary, Relaxed);
+            next.low.store(boundary, Relaxed);
+        };
+        self.edit(|| next.edit(trade));
     }
+}
+
+/// What `cell` holds, once `make` has filled it if it was empty.
+#[inline]
+pub(super) fn made<T>(cell: &impl Once<T>, make: impl FnOnce() -> T) -> &T {
+    #[cold]
+    #[inline(never)]
+    fn fill<T>(cell: &impl Once<T>, make: impl FnOnce() -> T) -> &T {
+        cell.set(make())
+    }
+    cell.get().unwrap_or_else(|| fill(cell, make))
 }

@@ -41,6 +41,10 @@ pub trait Runtime: Checksum + Sized + 'static {
     /// Tells it that the thread has released that lock, or given up waiting for it.
     #[inline]
     fn note_unlock(_class: RangeClass) {}
+
+    /// Tells a test that counts work that this thread is searching one leaf of an extent map.
+    #[inline]
+    fn note_lookup() {}
 }
 
 /// The locks that the engine builds for itself, outermost first.

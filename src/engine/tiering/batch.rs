@@ -18,7 +18,7 @@ use crate::{
         file::{File, FileOp},
         Inode,
     },
-    map::{walk, Entry},
+    map::{walk, Entry, Filter},
     seam::{Host, Migration, Payer, Vector},
     store::{Load, Store},
     Counter, Error, Result,
@@ -99,6 +99,19 @@ impl<'a, P: Hosted> Batch<'a, P> {
                 entry if entry.extent.state != State::Hole && wanted(&entry) => entry,
                 entry => Extent::hole(entry.extent.blocks()).into(),
             }
+        })
+    }
+
+    /// Like [`Batch::add`], for what `filter` admits. It does not walk over the rest.
+    pub(super) fn add_admitted(
+        &mut self,
+        inode: InodeRef<'a, P>,
+        blocks: Range<u64>,
+        filter: Filter,
+    ) -> Result<Option<u64>> {
+        let store = &self.tiering.store;
+        self.add_with(inode, blocks, |file, block| {
+            admitted_home(store, file, block, filter)
         })
     }
 
@@ -234,6 +247,17 @@ impl<'a, P: Hosted> Batch<'a, P> {
             _ => Ok(moved),
         }
     }
+}
+
+/// Like [`readable_home`], with one hole for all that `filter` does not admit.
+pub(super) fn admitted_home<P: Hosted>(
+    store: &Store<P>,
+    file: &File<P>,
+    block: u64,
+    filter: Filter,
+) -> Entry {
+    let gap = file.gap_before(block, filter);
+    gap.unwrap_or_else(|| readable_home(store, file, block))
 }
 
 /// The home of a file's blocks from `block` on, or a hole if they are known to be unreadable.

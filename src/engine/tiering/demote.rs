@@ -6,13 +6,14 @@ use super::{
     batch::Batch,
     lanes::{payer_of, Route},
     logs::LOG_REST_SECONDS,
-    temperature::{List, Survey},
+    temperature::List,
     Hosted, InodeRef, Tiering,
 };
 use crate::{
     atomic::Relaxed,
     format::{Device, Tier, BLOCK_SIZE, HUGE_BLOCKS},
     fs::file::ALL_BLOCKS,
+    map::Filter,
     seam::{Host, Migration, Payer, Vector},
     Counter, Error, Result, Tunable,
 };
@@ -201,30 +202,30 @@ impl<P: Hosted> Tiering<P> {
         if is_superseded && self.sync(&inode).is_err() {
             return Verdict::Busy;
         }
-        let stamp = self.write_stamp_on(&inode, tier);
         if inode.pin() == Some(tier) {
             return Verdict::Handled;
         }
-        let Some(survey) = inode.file().ok().and_then(|file| Survey::of(file, stamp)) else {
+        let Some(share) = self.share_on(&inode, tier) else {
             return Verdict::Handled;
         };
         let (next, now) = (self.temperature.first(List::cold(tier)), self.store.stamp());
-        if survey.average > key.max(next.map_or(now, |(key, _)| key.min(now))) {
-            return Verdict::Later(survey.average);
+        if share.average > key.max(next.map_or(now, |(key, _)| key.min(now))) {
+            return Verdict::Later(share.average);
         }
 
-        let age = now.saturating_sub(survey.newest);
+        let age = now.saturating_sub(share.newest);
         let idle = u64::from(age) >= self.store.tunables().get(Tunable::IdleSeconds);
         // The next append to a growing file would only fetch its last block back.
-        let growing = !idle && survey.blocks > HUGE_BLOCKS / 2;
+        let growing = !idle && share.blocks > HUGE_BLOCKS / 2;
         let end = if growing {
             inode.size() / BLOCK_SIZE
         } else {
             ALL_BLOCKS.end
         };
-        let is_cold = |stamp| idle || stamp <= survey.average;
+        let warmest = if idle { u32::MAX } else { share.average };
+        let cold = Filter::on(self.devices_in(tier)).up_to(warmest);
         let before = batch.blocks();
-        match batch.add(inode, 0..end, |entry| stamp(entry).is_some_and(is_cold)) {
+        match batch.add_admitted(inode, 0..end, cold) {
             Ok(_) if batch.blocks() > before => Verdict::Handled,
             _ => Verdict::Busy,
         }

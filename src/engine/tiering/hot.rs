@@ -7,7 +7,7 @@ use crate::{
     atomic::{Acquire, AtomicBool, Release},
     format::{Ino, InodeState, Tier},
     fs::file::ALL_BLOCKS,
-    map::Entry,
+    map::{Entry, Filter},
     seam::Migration,
     store::{ANY_DISK_TIER, RISE_BLOCKS},
     Error, Result, Tunable,
@@ -98,9 +98,9 @@ impl<P: Hosted> Tiering<P> {
         let (list, now) = (List::cold(0), self.store.stamp());
         let cutoff =
             now.saturating_sub(self.store.tunables().get(Tunable::IdleSeconds).max(2) as u32);
-        let is_unused = |entry: &Entry| {
-            entry.extent.addr.is_pm() && entry.extent.stamp.max(entry.read_stamp) <= cutoff
-        };
+        let unused = Filter::on(self.devices_in(0))
+            .up_to(cutoff)
+            .unread_after(cutoff);
         let mut batch = Batch::new(self, Migration::Basic, limit);
         for _ in 0..limit {
             if batch.is_full() {
@@ -111,10 +111,10 @@ impl<P: Hosted> Tiering<P> {
             };
             let has_unused = inode
                 .file()
-                .is_ok_and(|file| file.homes(ALL_BLOCKS).any(|it| is_unused(&it)));
+                .is_ok_and(|file| file.find_homes(ALL_BLOCKS, unused).next().is_some());
             if has_unused && inode.pin().is_none() {
                 // Whoever has a busy file lists it again.
-                let _ = batch.add(inode, ALL_BLOCKS, is_unused);
+                let _ = batch.add_admitted(inode, ALL_BLOCKS, unused);
             } else {
                 self.temperature.enlist_once(&inode, list, now);
             }

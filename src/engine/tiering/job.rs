@@ -4,9 +4,10 @@
 
 use super::{Hosted, InodeRef, Tiering};
 use crate::{
-    fs::file::{File, Piece, ALL_BLOCKS},
+    format::{Device, DeviceSet},
+    fs::file::{File, Piece},
     seam::{Host, Migration, Vector},
-    Result, Tunable,
+    Counter, Result, Tunable,
 };
 use core::ops::Range;
 
@@ -72,7 +73,7 @@ impl<'a, P: Hosted> Job<'a, P> {
             })
         });
 
-        let has_pm_data = |file: &File<P>| file.homes(ALL_BLOCKS).any(|it| it.extent.addr.is_pm());
+        let has_pm_data = |file: &File<P>| file.share(DeviceSet::of(Device::PM)).is_some();
         if kind == Migration::Checkpoint || inode.file().is_ok_and(has_pm_data) {
             tiering.review_log(inode);
         } else {
@@ -107,6 +108,9 @@ impl<P: Hosted> Drop for Job<'_, P> {
         }
         let Ok(file) = self.inode.file() else { return };
         file.holds().give_up_claim(store);
+        store
+            .stats()
+            .add(Counter::SearchedNodes, file.take_visits());
         if self.kind != Migration::Checkpoint {
             self.tiering.list_all_tiers(&self.inode);
         } else {

@@ -2,41 +2,29 @@
 
 //! Keeps the temperature lists up to date with what files say that they changed.
 
-use super::{
-    temperature::{List, Survey},
-    thresholds::Flow,
-    Hosted, InodeRef, Tiering,
-};
+use super::{temperature::List, thresholds::Flow, Hosted, InodeRef, Tiering};
 use crate::{
     format::{stamp_of, DeviceSet, Ino, InodePlace, InodeState, Tier, MAX_TIERS},
     fs::{
         file::{Changes, Sources},
         Inode,
     },
-    map::Entry,
-    seam::Cache,
+    map::Share,
     Error,
 };
 
-/// Data that was written over counts as so much younger. Whole seconds cannot tell it from data
-/// that streams past, and a fast writer goes through a small PM in less than one.
-const REWRITE_BONUS_SECONDS: u32 = 2;
-
 impl<P: Hosted> Tiering<P> {
-    /// Gives the time at which an extent of `inode` was last written, if it is on `tier`.
-    pub(super) fn write_stamp_on<'a>(
-        &'a self,
-        inode: &Inode<P>,
-        tier: Tier,
-    ) -> impl Fn(&Entry) -> Option<u32> + Copy + 'a {
-        // A store through a mapping leaves no trace but its fault, which counts as a read.
-        let mapped = inode.cache().is_mapped();
-        move |entry| {
-            let bonus = u32::from(entry.rewritten) * REWRITE_BONUS_SECONDS;
-            let written = entry.extent.stamp.saturating_add(bonus);
-            let stamp = written.max(if mapped { entry.read_stamp } else { 0 });
-            (self.store.space().tier(entry.extent.addr.device()) == tier).then_some(stamp)
+    pub(super) fn devices_in(&self, tier: Tier) -> DeviceSet {
+        let (space, mut devices) = (self.store.space(), DeviceSet::default());
+        for device in space.devices().filter(|&it| space.tier(it) == tier) {
+            devices.insert(device);
         }
+        devices
+    }
+
+    /// How much of a file lies on `tier`, and how warm that is.
+    pub(super) fn share_on(&self, inode: &Inode<P>, tier: Tier) -> Option<Share> {
+        inode.file().ok()?.share(self.devices_in(tier))
     }
 
     /// Whether data on `tier` may have to be demoted. The slowest tier needs no list.
@@ -113,16 +101,16 @@ impl<P: Hosted> Tiering<P> {
 
     /// Lists a file by its true temperature on every tier where it has data.
     pub(crate) fn list_all_tiers(&self, inode: &Inode<P>) {
-        let Some(file) = inode.file().ok().filter(|_| self.temperature.is_tracking()) else {
+        if inode.file().is_err() || !self.temperature.is_tracking() {
             return;
-        };
+        }
         self.list_if_pinned(inode);
         for tier in (0..MAX_TIERS as Tier)
             .filter(|&it| self.store.space().has_tier(it) && self.has_cold_list(it))
         {
-            if let Some(survey) = Survey::of(file, self.write_stamp_on(inode, tier)) {
+            if let Some(share) = self.share_on(inode, tier) {
                 self.temperature
-                    .enlist_once(inode, List::cold(tier), survey.average);
+                    .enlist_once(inode, List::cold(tier), share.average);
             }
         }
     }

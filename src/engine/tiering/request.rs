@@ -3,18 +3,18 @@
 //! Migration on request. Each call does a bounded step, so that the caller can watch for signals.
 
 use super::{
-    batch::{readable_home, Batch},
+    batch::{admitted_home, Batch},
     gather::{Gathering, Purpose},
     spans::MAX_SEEKS,
     Hosted, InodeRef, Tiering,
 };
 use crate::{
-    format::{Device, Extent, Ino, State, Tier, HUGE_BLOCKS},
+    format::{Device, DeviceSet, Extent, Ino, State, Tier, HUGE_BLOCKS},
     fs::{
         file::{File, ALL_BLOCKS},
         Inode,
     },
-    map::{walk, Entry},
+    map::{walk, Entry, Filter},
     seam::Migration,
     store::ANY_DISK_TIER,
     Error, Result,
@@ -102,8 +102,13 @@ impl<P: Hosted> Tiering<P> {
 
     /// Whether any of `blocks` that can be read is on another tier than `tier`.
     fn has_elsewhere(&self, file: &File<P>, blocks: Range<u64>, tier: Tier) -> bool {
-        self.readable(file, blocks)
-            .any(|it| self.store.space().tier(it.extent.addr.device()) != tier)
+        self.readable(file, blocks, self.not_on(tier))
+            .next()
+            .is_some()
+    }
+
+    fn not_on(&self, tier: Tier) -> Filter {
+        Filter::on(DeviceSet(!self.devices_in(tier).0))
     }
 
     /// Moves one batch of a file's spans from `start` on to `tier`, each into one run. Returns the
@@ -139,14 +144,17 @@ impl<P: Hosted> Tiering<P> {
         Err(Error::Busy)
     }
 
-    /// The homes of `blocks`, without those that are known to be unreadable.
+    /// The homes of `blocks` that are `wanted`, without those that are known to be unreadable.
     fn readable<'a>(
         &'a self,
         file: &'a File<P>,
         blocks: Range<u64>,
+        wanted: Filter,
     ) -> impl Iterator<Item = Entry> + 'a {
-        walk(blocks, |block| readable_home(&self.store, file, block))
-            .filter(|entry| entry.extent.state != State::Hole)
+        walk(blocks, move |block| {
+            admitted_home(&self.store, file, block, wanted)
+        })
+        .filter(|entry| entry.extent.state != State::Hole)
     }
 
     /// Brings to PM those of `blocks` that can be read, and returns how many that is.
@@ -159,7 +167,11 @@ impl<P: Hosted> Tiering<P> {
             outcome => return outcome,
         }
         let file = inode.file()?;
-        let extents = || self.readable(file, blocks.clone()).map(|it| it.extent);
+        let anywhere = Filter::on(DeviceSet(u32::MAX));
+        let extents = || {
+            self.readable(file, blocks.clone(), anywhere)
+                .map(|it| it.extent)
+        };
         for extent in extents().filter(Extent::is_disk_data) {
             self.store.find_unreadable(extent.run())?;
         }
@@ -172,10 +184,10 @@ impl<P: Hosted> Tiering<P> {
             return Ok(blocks.end);
         }
         let (space, tiers) = (self.store.space(), tier..=tier);
-        let is_elsewhere = |it: &Entry| space.tier(it.extent.addr.device()) != tier;
+        let elsewhere = self.not_on(tier);
         self.patiently(|| {
             let mut batch = self.requested_batch();
-            let next = batch.add(self.inode(inode.ino())?, blocks.clone(), is_elsewhere)?;
+            let next = batch.add_admitted(self.inode(inode.ino())?, blocks.clone(), elsewhere)?;
             let picked = batch.blocks();
             let moved = batch.move_to(tiers.clone())?;
             if moved < picked && space.free_in(&tiers) == 0 {
@@ -258,13 +270,15 @@ impl<P: Hosted> Tiering<P> {
         };
         // Direct I/O may keep blocks there that the last pass moved.
         file.holds().wait(&self.store)?;
-        let is_there = |entry: &Entry| entry.extent.addr.device() == device;
-        let Some(first) = self.readable(file, ALL_BLOCKS).find(is_there) else {
+        let there = Filter::on(DeviceSet::of(device));
+        let Some(first) = self.readable(file, ALL_BLOCKS, there).next() else {
             return Ok(false);
         };
         let start = first.extent.start;
         if self.store.space().has_open_disks() {
-            return Ok(batch.add(inode, start..ALL_BLOCKS.end, is_there)?.is_some());
+            return Ok(batch
+                .add_admitted(inode, start..ALL_BLOCKS.end, there)?
+                .is_some());
         }
         let blocks = start..(start + HUGE_BLOCKS).min(ALL_BLOCKS.end);
         Ok(self.promote_readable(&inode, blocks)? > 0)

@@ -5,7 +5,7 @@
 use super::{Hosted, Tiering};
 use crate::{
     format::{Device, Tier, INODES_PER_PAGE},
-    fs::{file::ALL_BLOCKS, Inode},
+    fs::Inode,
     lock::Access,
     seam::{Host, RangeClass},
     store::Priority,
@@ -89,12 +89,7 @@ impl<P: Hosted> Tiering<P> {
     }
 
     fn blocks_on(&self, inode: &Inode<P>, tier: Tier) -> u64 {
-        let homes = inode
-            .file()
-            .into_iter()
-            .flat_map(|file| file.homes(ALL_BLOCKS));
-        let there = homes.filter(|it| self.store.space().tier(it.extent.addr.device()) == tier);
-        there.map(|it| it.extent.len).sum()
+        self.share_on(inode, tier).map_or(0, |share| share.blocks)
     }
 
     /// Refuses a move of a whole file that would stop half way. Says false if it cannot tell yet.

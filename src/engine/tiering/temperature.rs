@@ -11,11 +11,7 @@ use crate::{
     atomic::{AtomicBool, AtomicU64, Padded, Relaxed, SeqCst},
     collections::{wrap, OrderedMap},
     format::{mix, Ino, Tier, MAX_TIERS},
-    fs::{
-        file::{File, ALL_BLOCKS},
-        Inode,
-    },
-    map::Entry,
+    fs::Inode,
     seam::{Lock, LockClass, Platform, Runtime, Vector},
     Result,
 };
@@ -193,37 +189,5 @@ impl<R: Runtime> Temperature<R> {
                 _ => return,
             };
         }
-    }
-}
-
-/// The temperature of some of a file's blocks.
-#[derive(Clone, Copy)]
-pub(super) struct Survey {
-    pub(super) blocks: u64,
-    pub(super) average: u32,
-    pub(super) newest: u32,
-}
-
-impl Survey {
-    /// Sums up the extents to which `stamp` gives a time, if there are any.
-    pub(super) fn of<P: Platform>(
-        file: &File<P>,
-        stamp: impl Fn(&Entry) -> Option<u32>,
-    ) -> Option<Self> {
-        let (mut blocks, mut base, mut weighted, mut newest) = (0, None, 0i64, 0);
-        for entry in file.homes(ALL_BLOCKS) {
-            let Some(stamp) = stamp(&entry) else { continue };
-            // Differences from the first keep the sum small.
-            let difference = i64::from(stamp) - i64::from(*base.get_or_insert(stamp));
-            weighted = weighted.saturating_add(difference * entry.extent.len as i64);
-            blocks += entry.extent.len;
-            newest = newest.max(stamp);
-        }
-        let average = i64::from(base?) + weighted.checked_div_euclid(blocks as i64)?;
-        Some(Self {
-            blocks,
-            average: average as u32,
-            newest,
-        })
     }
 }

@@ -27,6 +27,8 @@ thread_local! {
     pub static ALLOCATIONS_LEFT: Cell<Option<u64>> = const { Cell::new(None) };
     /// See [`World::forges_checksums`].
     pub static FORGES_CHECKSUMS: Cell<bool> = const { Cell::new(false) };
+    /// How often this thread has searched a leaf of an extent map.
+    pub static LOOKUPS: Cell<u64> = const { Cell::new(0) };
 }
 
 impl World for Sim {
@@ -45,6 +47,10 @@ impl World for Sim {
 
     fn forges_checksums() -> bool {
         FORGES_CHECKSUMS.get()
+    }
+
+    fn note_lookup() {
+        LOOKUPS.set(LOOKUPS.get() + 1);
     }
 }
 

@@ -175,6 +175,8 @@ impl<P: Platform> FileOp<'_, P> {
                 (BLOCK_SIZE - size % BLOCK_SIZE) as usize,
             );
         }
+        // A store through a mapping leaves no trace but its fault.
+        entries().for_each(|entry| file.warm(entry.extent.start, stamp));
         // A mover's copy would miss stores through the mapping.
         for entry in entries().filter(|entry| entry.moving) {
             file.annotate(Entry {

@@ -33,6 +33,7 @@ mod relocate;
 mod rescue;
 mod settle;
 mod stores;
+mod survey;
 mod truncate;
 mod unsynced;
 mod write;
@@ -55,7 +56,7 @@ use crate::{
     atomic::{Acquire, AtomicU64, Relaxed},
     format::{Device, Extent, Size, State, BLOCK_SIZE, MAX_FILE_BLOCKS},
     lock::{Access, RangeGuard, RangeLock, WordLock},
-    map::{walk, Entry, ExtentMap, Homes},
+    map::{walk, Entry, ExtentMap, ExtentTree},
     seam::Platform,
     store::Store,
     Damage, Result,
@@ -81,7 +82,7 @@ pub(crate) struct File<P: Platform> {
     durable_size: AtomicU64,
     /// The blocks in `extents`.
     allocated: AtomicU64,
-    extents: Homes<P>,
+    extents: ExtentTree<P>,
     journalled: ExtentMap<P>,
     unsynced: Unsynced<P>,
     holds: Holds<P>,
@@ -96,7 +97,7 @@ impl<P: Platform> Default for File<P> {
             size: AtomicU64::new(0),
             durable_size: AtomicU64::new(0),
             allocated: AtomicU64::new(0),
-            extents: Homes::default(),
+            extents: ExtentTree::default(),
             journalled: ExtentMap::default(),
             unsynced: Unsynced::default(),
             holds: Holds::default(),
@@ -295,8 +296,10 @@ impl<P: Platform> File<P> {
     /// Gives up every block of a file that is being deleted.
     pub(super) fn release_all(&self, release: &mut impl Release) {
         let hole = Extent::hole(ALL_BLOCKS);
-        self.committed_extents()
-            .for_each(|old| release.release(old, &hole));
+        for old in self.committed_extents() {
+            release.release(old, &hole);
+            P::relax();
+        }
     }
 
     /// Checks a replayed file's extents against the devices.
@@ -313,6 +316,7 @@ impl<P: Platform> File<P> {
             if !is_possible {
                 return Err(Damage::Address.into());
             }
+            P::relax();
         }
         Ok(())
     }

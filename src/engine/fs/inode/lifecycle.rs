@@ -8,7 +8,7 @@ use crate::{
         is_valid_target, is_valid_xattr, Attr, Identity, Ino, InodeState, Kind, Record,
         IDENTITY_SIZE, MAX_SYMLINK_LEN,
     },
-    fs::file::{FileOp, Forget},
+    fs::file::{File, FileOp, Forget},
     log::Log,
     seam::{Host, Lock, Platform},
     store::{Priority, Store},
@@ -114,8 +114,12 @@ impl<P: Platform> Inode<P> {
             Ok(_) => Err(Error::Stale),
             Err(error) => Err(error),
         };
-        if let Err(error @ (Error::Corrupt(_) | Error::Io)) = loaded {
-            store.host().report(format_args!("inode {ino}: {error}"));
+        match &loaded {
+            Ok(inode) => inode.file().into_iter().for_each(File::summarise),
+            Err(error @ (Error::Corrupt(_) | Error::Io)) => {
+                store.host().report(format_args!("inode {ino}: {error}"));
+            }
+            Err(_) => {}
         }
         loaded
     }

@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can be asked of a whole file without walking it. The answers concern the blocks' homes.
+//!
+//! These take no range lock, so a file that is changing gives a blurred answer.
+
+use super::{File, ALL_BLOCKS};
+use crate::{
+    format::{DeviceSet, Extent},
+    fs::Inode,
+    map::{Entry, Filter, Share},
+    seam::Platform,
+};
+use core::ops::Range;
+
+impl<P: Platform> File<P> {
+    /// How much of it lies on `devices`, and how warm that is.
+    pub(crate) fn share(&self, devices: DeviceSet) -> Option<Share> {
+        self.extents.share(devices)
+    }
+
+    /// The homes in `blocks` that `filter` admits, cut to fit.
+    pub(crate) fn find_homes(
+        &self,
+        blocks: Range<u64>,
+        filter: Filter,
+    ) -> impl Iterator<Item = Entry> + '_ {
+        self.extents.find(blocks, filter)
+    }
+
+    /// A hole from `block` up to the next home that `filter` admits, unless that is the block's own.
+    pub(crate) fn gap_before(&self, block: u64, filter: Filter) -> Option<Entry> {
+        if filter.admits(&self.home(block)) {
+            return None;
+        }
+        let next = self.find_homes(block + 1..ALL_BLOCKS.end, filter).next();
+        let end = next.map_or(ALL_BLOCKS.end, |entry| entry.extent.start);
+        Some(Extent::hole(block..end).into())
+    }
+
+    /// Has the home of `block` count as written at `stamp`, in memory.
+    pub(super) fn warm(&self, block: u64, stamp: u32) {
+        self.extents.warm(block, stamp);
+    }
+
+    /// Readies a file that has just been loaded for the movers' searches.
+    pub(in crate::fs) fn summarise(&self) {
+        self.extents.summarise();
+    }
+
+    /// How many nodes of its map walks and searches have visited, since the last call.
+    pub(crate) fn take_visits(&self) -> u64 {
+        self.extents.take_visits()
+    }
+}
+
+impl<P: Platform> Inode<P> {
+    /// How many extents the homes of `blocks` make in memory. Neighbours may be contiguous.
+    pub fn extents_in(&self, blocks: Range<u64>) -> u64 {
+        self.file().map_or(0, |file| file.extents.count(blocks))
+    }
+}
