@@ -59,6 +59,14 @@ fn check_surveys(map: &Map, blocks: Range<u64>, rng: &mut fastrand::Rng) {
     let within = Vec::from_iter(map.range(blocks.clone()));
     assert_eq!(map.count(blocks.clone()), within.len() as u64);
 
+    for is_data in [true, false] {
+        let is_sought = |&block: &u64| map.get(block).extent.has_data() == is_data;
+        assert_eq!(
+            map.seek(blocks.clone(), is_data),
+            blocks.clone().find(is_sought)
+        );
+    }
+
     let devices = DeviceSet(rng.u32(1..32));
     let filter = Filter::on(devices).up_to(rng.u32(..120));
     let admitted = within.into_iter().filter(|it| filter.admits(it));
@@ -141,6 +149,13 @@ fn a_tall_tree_is_searched_by_its_summaries_and_shrinks() {
             assert_eq!(starts(map.find(ALL, on_disk))[0], block);
         }
         assert_eq!(map.count(7..EXTENTS - 7), EXTENTS - 14);
+        assert_eq!(map.seek(ALL, false), Some(EXTENTS));
+        let unwritten = Extent {
+            state: State::Unwritten,
+            ..single(12_345).extent
+        };
+        map.set(unwritten.into(), drop);
+        assert_eq!(map.seek(ALL, false), Some(12_345));
         assert!(map.take_visits() < 40);
 
         map.set(extent(1..EXTENTS - 1, None).into(), drop);

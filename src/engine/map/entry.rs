@@ -58,6 +58,12 @@ impl Entry {
         self.extent.stamp.saturating_add(bonus)
     }
 
+    /// How many of its blocks do not read as zeros.
+    #[inline]
+    pub(super) fn data_blocks(&self) -> u64 {
+        u64::from(self.extent.has_data()) * self.extent.len
+    }
+
     /// One entry for this and the one after it, if nothing that matters is lost.
     #[inline]
     pub(super) fn join(&self, next: &Self) -> Option<Self> {

@@ -4,7 +4,7 @@
 
 use super::Entry;
 use crate::{
-    atomic::{AtomicU32, Relaxed},
+    atomic::{AtomicU32, AtomicU64, Relaxed},
     format::{Device, DeviceSet, State},
 };
 
@@ -65,6 +65,7 @@ impl Filter {
 #[derive(Clone, Copy)]
 pub(super) struct Summary {
     pub(super) extents: u32,
+    pub(super) data_blocks: u64,
     devices: DeviceSet,
     /// No extent in the lane has a lower [`Entry::warmth`].
     coldest: [u32; LANES],
@@ -73,6 +74,7 @@ pub(super) struct Summary {
 impl Summary {
     pub(super) const EMPTY: Self = Self {
         extents: 0,
+        data_blocks: 0,
         devices: DeviceSet(0),
         coldest: [u32::MAX; LANES],
     };
@@ -83,12 +85,14 @@ impl Summary {
         *coldest = entry.warmth().min(*coldest);
         self.devices.insert(device);
         self.extents += 1;
+        self.data_blocks += entry.data_blocks();
         self
     }
 
     pub(super) fn with(self, other: Self) -> Self {
         Self {
             extents: self.extents + other.extents,
+            data_blocks: self.data_blocks + other.data_blocks,
             devices: DeviceSet(self.devices.0 | other.devices.0),
             coldest: core::array::from_fn(|lane| self.coldest[lane].min(other.coldest[lane])),
         }
@@ -99,6 +103,7 @@ impl Summary {
 #[derive(Default)]
 pub(super) struct SummaryCell {
     extents: AtomicU32,
+    data_blocks: AtomicU64,
     devices: AtomicU32,
     coldest: [AtomicU32; LANES],
 }
@@ -108,6 +113,7 @@ impl SummaryCell {
     pub(super) fn load(&self) -> Summary {
         Summary {
             extents: self.extents.load(Relaxed),
+            data_blocks: self.data_blocks.load(Relaxed),
             devices: DeviceSet(self.devices.load(Relaxed)),
             coldest: core::array::from_fn(|lane| self.coldest[lane].load(Relaxed)),
         }
@@ -115,6 +121,7 @@ impl SummaryCell {
 
     pub(super) fn store(&self, summary: &Summary) {
         self.extents.store(summary.extents, Relaxed);
+        self.data_blocks.store(summary.data_blocks, Relaxed);
         self.devices.store(summary.devices.0, Relaxed);
         for (cell, &coldest) in self.coldest.iter().zip(&summary.coldest) {
             cell.store(coldest, Relaxed);

@@ -162,6 +162,8 @@ pub(super) struct Tally<'a, R: Runtime> {
     /// The change to PM, and to the disk that came last.
     pm: Sum,
     disk: Option<(Device, Sum)>,
+    /// The change to [`Entry::data_blocks`], which only summaries keep. It wraps.
+    data_blocks: u64,
     has_changed: bool,
 }
 
@@ -172,6 +174,7 @@ impl<'a, R: Runtime> Tally<'a, R> {
             totals,
             pm: Sum::default(),
             disk: None,
+            data_blocks: 0,
             has_changed: false,
         }
     }
@@ -180,6 +183,7 @@ impl<'a, R: Runtime> Tally<'a, R> {
     pub(super) fn add(&mut self, entry: &Entry) {
         if let Some(totals) = self.totals {
             self.count(entry.extent.addr.device(), Sum::of(entry, totals.base));
+            self.data_blocks = self.data_blocks.wrapping_add(entry.data_blocks());
         }
     }
 
@@ -188,6 +192,7 @@ impl<'a, R: Runtime> Tally<'a, R> {
         if let Some(totals) = self.totals {
             let change = Sum::of(entry, totals.base).negated();
             self.count(entry.extent.addr.device(), change);
+            self.data_blocks = self.data_blocks.wrapping_sub(entry.data_blocks());
         }
     }
 
@@ -213,14 +218,14 @@ impl<'a, R: Runtime> Tally<'a, R> {
         }
     }
 
-    /// Adds the change to the totals, and says whether they differ now. If not, each device has as
-    /// many extents in the leaf as before and none colder, so the leaf's summary still holds.
+    /// Adds the change to the totals, and says whether it came to anything. If not, the leaf has as
+    /// much on each device as before and nothing colder, so its summary still holds.
     #[inline]
     pub(super) fn finish(mut self) -> bool {
         self.post(Device::PM, self.pm);
         if let Some((device, change)) = self.disk {
             self.post(device, change);
         }
-        self.has_changed
+        self.has_changed || self.data_blocks != 0
     }
 }

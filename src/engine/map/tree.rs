@@ -6,6 +6,7 @@ use super::{
     index::{Index, Step},
     leaf::{FirstLeaf, Leaf, LEAF_CELLS},
     reshape::SPARSE_LEAF,
+    summary::Summary,
     totals::Tally,
     Entry, Filter, Share,
 };
@@ -123,26 +124,17 @@ impl<R: Runtime> ExtentTree<R> {
             if found.is_some() || blocks.is_empty() {
                 return found;
             }
-            let rest = match self.index.get() {
-                Some(index) => {
-                    index.skip(self.first(), blocks.start, |_, it| !filter.may_admit(it))
-                }
-                None => blocks.clone(),
-            };
+            let rest = self.skip(blocks.start, |_, summary| !filter.may_admit(summary));
             in_leaf = self.scan(rest.start..rest.end.min(blocks.end), Some(filter));
             blocks.start = rest.end;
-            R::relax();
         })
     }
 
     /// How many extents [`ExtentTree::range`] would give.
     pub(crate) fn count(&self, blocks: Range<u64>) -> u64 {
-        let Some(index) = self.index.get() else {
-            return self.range(blocks).count() as u64;
-        };
         let (mut next, end, mut count) = (blocks.start, blocks.end.min(MAX_FILE_BLOCKS), 0);
         while next < end {
-            let rest = index.skip(self.first(), next, |covered, summary| {
+            let rest = self.skip(next, |covered, summary| {
                 let is_within = covered.start >= next && covered.end <= end;
                 if is_within {
                     count += u64::from(summary.extents);
@@ -155,15 +147,40 @@ impl<R: Runtime> ExtentTree<R> {
         count
     }
 
+    /// The first of `blocks` that holds data, if `is_data`, or else that reads as zeros.
+    pub(crate) fn seek(&self, mut blocks: Range<u64>, is_data: bool) -> Option<u64> {
+        blocks.end = blocks.end.min(MAX_FILE_BLOCKS);
+        while !blocks.is_empty() {
+            let rest = self.skip(blocks.start, |covered, summary| match is_data {
+                true => summary.data_blocks == 0,
+                false => summary.data_blocks == covered.end - covered.start,
+            });
+            let mut entries = walk(rest.start..rest.end.min(blocks.end), |it| self.get(it));
+            if let Some(found) = entries.find(|it| it.extent.has_data() == is_data) {
+                return Some(found.extent.start);
+            }
+            blocks.start = rest.end;
+        }
+        None
+    }
+
+    /// See [`Index::skip`].
+    fn skip(&self, block: u64, can_skip: impl FnMut(Range<u64>, &Summary) -> bool) -> Range<u64> {
+        R::relax();
+        match self.index.get() {
+            Some(index) => index.skip(self.first(), block, can_skip),
+            None => block..MAX_FILE_BLOCKS,
+        }
+    }
+
     /// Works out every summary now, so that the first search need not.
     pub(crate) fn summarise(&self) {
-        let Some(index) = self.index.get().filter(|index| index.height() > 1) else {
+        if self.index.get().is_none_or(|index| index.height() == 1) {
             return;
-        };
+        }
         let mut next = 0;
         while next < MAX_FILE_BLOCKS {
-            next = index.skip(self.first(), next, |_, _| true).end;
-            R::relax();
+            next = self.skip(next, |_, _| true).end;
         }
         self.take_visits();
     }

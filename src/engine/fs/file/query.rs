@@ -75,12 +75,13 @@ impl<P: Platform> FileOp<'_, P> {
         if offset >= size {
             return Err(Error::PastEnd);
         }
-        let found = walk(offset / BLOCK_SIZE..size.div_ceil(BLOCK_SIZE), |it| {
-            file.locate(it, 0)
-        })
-        .find(|entry| entry.extent.has_data() == (seek == Seek::Data));
+        let blocks = offset / BLOCK_SIZE..size.div_ceil(BLOCK_SIZE);
+        let found = match seek {
+            Seek::Data => file.first_data(blocks),
+            Seek::Hole => file.first_hole(blocks),
+        };
         match (found, seek) {
-            (Some(entry), _) => Ok(offset.max(entry.extent.start * BLOCK_SIZE)),
+            (Some(block), _) => Ok(offset.max(block * BLOCK_SIZE)),
             (None, Seek::Hole) => Ok(size),
             (None, Seek::Data) => Err(Error::PastEnd),
         }

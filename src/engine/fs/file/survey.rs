@@ -38,6 +38,29 @@ impl<P: Platform> File<P> {
         Some(Extent::hole(block..end).into())
     }
 
+    /// The first of `blocks` that holds data, cached or not.
+    pub(super) fn first_data(&self, blocks: Range<u64>) -> Option<u64> {
+        // In this order, since settling commits blocks before it takes them out of `unsynced`.
+        let cached = self.unsynced.map.range(blocks.clone()).next();
+        let cached = cached.map(|entry| entry.extent.start);
+        let earlier = blocks.start..cached.unwrap_or(blocks.end);
+        self.extents.seek(earlier, true).or(cached)
+    }
+
+    /// The first of `blocks` that holds no data.
+    pub(super) fn first_hole(&self, mut blocks: Range<u64>) -> Option<u64> {
+        loop {
+            let block = self.extents.seek(blocks.clone(), false)?;
+            let cached = self.unsynced.map.get(block).extent;
+            blocks.start = match cached.has_data() {
+                true => cached.end(),
+                // It may have been settled just now.
+                false if self.home(block).extent.has_data() => block,
+                false => return Some(block),
+            };
+        }
+    }
+
     /// Has the home of `block` count as written at `stamp`, in memory.
     pub(super) fn warm(&self, block: u64, stamp: u32) {
         self.extents.warm(block, stamp);
