@@ -2,7 +2,7 @@
 
 //! Who owns which blocks, and whether the saved free space is all the rest.
 
-use super::{unless_out_of_memory, Owner, Problem, Report};
+use super::{parallel, unless_out_of_memory, Owner, Problem, Report};
 use crate::Checker;
 use tpfs_engine::{
     format::{Addr, InodeState, Run, SavedItem, SuperHeader},
@@ -31,9 +31,8 @@ impl Claim {
 }
 
 impl<P: Platform> Report<P> {
-    /// Sorts the claims, and finds those that overlap.
+    /// Finds the claims that overlap. They have been sorted.
     pub(crate) fn check_sharing(&mut self) -> Result {
-        self.claims.sort_unstable_by_key(|claim| claim.run.addr);
         let mut furthest: Option<Claim> = None;
         for index in 0..self.claims.len() {
             let claim = self.claims[index];
@@ -105,7 +104,7 @@ impl<P: Platform> Checker<P> {
         }
         runs.try_reserve(report.claims.len())?;
         runs.extend_with(report.claims.len(), |index| report.claims[index].run);
-        runs.sort_unstable_by_key(|run| run.addr);
+        parallel::sort_by_key(self.store.host(), &mut runs, |run| run.addr);
 
         // A mount that trusts the saved space finds no orphans and no journal blocks, so there must
         // be none. Blocks of the journal lie outside the space, and so fail the tiling.

@@ -4,7 +4,8 @@
 //!
 //! It reads each log once, by the same replay as a mount, and keeps three tables: the inodes, the
 //! names, and who claims which blocks. Every cross-check is a pass over those. It trusts neither
-//! the saved free space nor the allocators, so it judges them too.
+//! the saved free space nor the allocators, so it judges them too. Every CPU takes a share of the
+//! reading and the sorting.
 
 #![forbid(unsafe_code)]
 
@@ -12,6 +13,7 @@ mod areas;
 mod bad_pm;
 mod blocks;
 mod lost;
+mod parallel;
 mod problem;
 mod remains;
 mod repair;
@@ -81,13 +83,18 @@ impl<P: Platform> Checker<P> {
     /// Checks all metadata, writing nothing. It fails only for lack of memory or of trust.
     ///
     /// The volume is judged as a mount would find it, so what a crash leaves behind is no damage.
-    pub fn check(&mut self, observer: &mut impl Observer<P>) -> Result<Report<P>> {
+    pub fn check(&mut self, observer: &mut impl Observer<P>) -> Result<Report<P>>
+    where
+        Self: Sync,
+        Report<P>: Send + Sync,
+    {
         let mut report = Report::new(self.root());
         self.check_fixed_blocks(&mut report)?;
         self.check_superblocks(&mut report)?;
         self.check_transactions(&mut report)?;
         self.check_journal(&mut report)?;
         self.survey(&mut report, observer)?;
+        parallel::sort_by_key(self.store.host(), &mut report.claims, |it| it.run.addr);
         report.check_sharing()?;
         self.check_tree(&mut report)?;
         self.check_saved_space(&mut report)?;

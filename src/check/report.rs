@@ -162,6 +162,21 @@ impl<P: Platform> Report<P> {
         self.problems.try_push(problem)
     }
 
+    /// Adds what was found in the next share of a pass.
+    pub(crate) fn append(&mut self, share: &Self) -> Result {
+        self.names.try_reserve(share.names.len())?;
+        self.names.extend_with(share.names.len(), |index| Name {
+            start: share.names[index].start + self.text.len(),
+            ..share.names[index]
+        });
+        self.text.try_extend(&share.text)?;
+        self.problems.try_extend(&share.problems)?;
+        self.nodes.try_extend(&share.nodes)?;
+        self.claims.try_extend(&share.claims)?;
+        self.free_inodes.try_extend(&share.free_inodes)?;
+        self.unread_logs.try_extend(&share.unread_logs)
+    }
+
     pub(crate) fn add_name(&mut self, dir: Ino, entry: Dirent<'_>) -> Result {
         let start = self.text.len();
         self.text.try_extend(entry.name)?;

@@ -3,7 +3,8 @@
 //! The pass over the inode table that fills a report's tables.
 
 use super::{
-    blocks::Claim, report::Node, unless_out_of_memory, Loss, Observer, Owner, Problem, Report,
+    blocks::Claim, parallel, report::Node, unless_out_of_memory, Loss, Observer, Owner, Problem,
+    Report,
 };
 use crate::Checker;
 use tpfs_engine::{
@@ -15,8 +16,93 @@ use tpfs_engine::{
     RawInode, Result,
 };
 
-impl<P: Platform> Checker<P> {
+/// An inode whose log is to be read.
+type Used = (Ino, InodeState);
+
+impl<P: Platform> Checker<P>
+where
+    Self: Sync,
+    Report<P>: Send + Sync,
+{
     pub(crate) fn survey(&self, report: &mut Report<P>, observer: &mut impl Observer<P>) -> Result {
+        let pages = self.inode_pages(report)?;
+        self.find_guests(&pages)?;
+        let mut used = self.survey_pages(report, &pages)?;
+        parallel::sort_by_key(self.store.host(), &mut used, |it| it.0);
+
+        // It lends all the shares its index of log pages.
+        let common = Report::<P>::new(report.root);
+        let survey = |inodes: &[Used]| {
+            let mut share = Report::new(common.root);
+            for &(ino, life) in inodes {
+                self.survey_inode(&mut share, ino, life, &common)?;
+            }
+            Ok(share)
+        };
+        parallel::for_shares(self.store.host(), &used, survey, |done, share| {
+            observer.progress(done as u64, used.len() as u64);
+            report.append(&share)
+        })?;
+        report.log_pages = common.log_pages;
+        report.nodes.sort_unstable_by_key(|node| node.ino);
+        Ok(())
+    }
+
+    /// Learns where each inode lies. Of two with one number, a guest is the later copy.
+    fn find_guests(&self, pages: &[u64]) -> Result {
+        let inodes = self.store.inodes();
+        inodes.guests().clear();
+        let find_strangers = |pages: &[u64]| {
+            let pages = pages
+                .iter()
+                .filter(|it| self.store.layout().data.contains(it));
+            let places = pages.flat_map(|&page| InodePlace::all_in(page));
+            let tenants = places.map(|place| (place, self.read_tenant(place).map(|it| it.ino)));
+            Ok(Vec::from_iter(
+                tenants.filter(|&(place, ino)| ino != Some(place.ino())),
+            ))
+        };
+        let mut illegible = Vec::new();
+        parallel::for_shares(self.store.host(), pages, find_strangers, |_, strangers| {
+            for (place, ino) in strangers {
+                match ino {
+                    Some(ino) => drop(inodes.guests().add(ino, place)),
+                    None => illegible.push(place),
+                }
+            }
+            Ok(())
+        })?;
+        // An identity outlasts its inode, so it counts only if nothing else has its number.
+        for place in illegible {
+            let ino = self.number_in(place);
+            if inodes.state(ino) == Ok(InodeState::Free) {
+                inodes.guests().add(ino, place);
+            }
+        }
+        Ok(())
+    }
+
+    fn survey_pages(&self, report: &mut Report<P>, pages: &[u64]) -> Result<P::Vec<Used>> {
+        let root = report.root;
+        let survey = |pages: &[u64]| {
+            let (mut share, mut used) = (Report::new(root), Vec::new());
+            for &page in pages {
+                self.survey_page(&mut share, page, &mut used)?;
+            }
+            Ok((share, used))
+        };
+        let mut all = P::Vec::<Used>::default();
+        parallel::for_shares(self.store.host(), pages, survey, |_, (share, used)| {
+            all.try_extend(&used)?;
+            report.append(&share)
+        })?;
+        Ok(all)
+    }
+}
+
+impl<P: Platform> Checker<P> {
+    /// The pages that the inode map lists, or should.
+    fn inode_pages(&self, report: &mut Report<P>) -> Result<P::Vec<u64>> {
         let mut pages = P::Vec::default();
         for word in 0..self.store.layout().map_words() {
             let listed = match self.store.read_sealed(Layout::map_word_offset(word)) {
@@ -30,42 +116,10 @@ impl<P: Platform> Checker<P> {
                 pages.try_push(word * BLOCKS_PER_MAP_WORD + bit)?;
             }
         }
-        self.find_guests(&pages);
-        for (done, &page) in (0..).zip(pages.iter()) {
-            observer.progress(done, pages.len() as u64);
-            self.survey_page(report, page)?;
-            P::relax();
-        }
-        report.nodes.sort_unstable_by_key(|node| node.ino);
-        Ok(())
+        Ok(pages)
     }
 
-    /// Learns where each inode lies. Of two with one number, a guest is the later copy.
-    fn find_guests(&self, pages: &[u64]) {
-        let inodes = self.store.inodes();
-        inodes.guests().clear();
-        let pages = pages
-            .iter()
-            .filter(|it| self.store.layout().data.contains(it));
-        let places = pages.flat_map(|&page| InodePlace::all_in(page));
-        let mut illegible = Vec::new();
-        for place in places {
-            match self.read_tenant(place) {
-                Some(Tenant { ino, .. }) if ino == place.ino() => {}
-                Some(Tenant { ino, .. }) => drop(inodes.guests().add(ino, place)),
-                None => illegible.push(place),
-            }
-        }
-        // An identity outlasts its inode, so it counts only if nothing else has its number.
-        for place in illegible {
-            let ino = self.number_in(place);
-            if inodes.state(ino) == Ok(InodeState::Free) {
-                inodes.guests().add(ino, place);
-            }
-        }
-    }
-
-    fn survey_page(&self, report: &mut Report<P>, page: u64) -> Result {
+    fn survey_page(&self, report: &mut Report<P>, page: u64, used: &mut Vec<Used>) -> Result {
         let is_inode =
             |place| self.store.inodes().tenant(place).is_ok() || self.read_identity(place).is_ok();
         // The map's word vouches for a page that cannot speak for itself.
@@ -96,7 +150,7 @@ impl<P: Platform> Checker<P> {
             }
             match life {
                 Some(InodeState::Free) => free |= 1 << place.index,
-                Some(life) => self.survey_inode(report, ino, life)?,
+                Some(life) => used.push((ino, life)),
                 None => report.nodes.try_push(Node::opaque(ino, None))?,
             }
         }
@@ -106,7 +160,13 @@ impl<P: Platform> Checker<P> {
         Ok(())
     }
 
-    fn survey_inode(&self, report: &mut Report<P>, ino: Ino, life: InodeState) -> Result {
+    fn survey_inode(
+        &self,
+        report: &mut Report<P>,
+        ino: Ino,
+        life: InodeState,
+        common: &Report<P>,
+    ) -> Result {
         let mut node = Node::opaque(ino, Some(life));
         let as_log = |run| Claim {
             run,
@@ -119,7 +179,7 @@ impl<P: Platform> Checker<P> {
                 report.add_contents(&mut node, &inode)?;
             }
             Err(cause) => {
-                let salvage = self.salvage(ino, None, &report.log_pages)?;
+                let salvage = self.salvage(ino, None, &common.log_pages)?;
                 if let Some(device) = salvage.unread_disk {
                     report.unread_logs.try_push((ino, device))?;
                 }

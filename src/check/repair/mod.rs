@@ -80,11 +80,11 @@ impl<P: Platform> Checker<P> {
     /// Repairs what `consent` allows, and returns the last check. A sound volume is not written.
     ///
     /// Nor is one that lacks a disk which holds anything. The volume is left as if it had crashed.
-    pub fn repair(
-        &mut self,
-        consent: Consent,
-        observer: &mut impl Observer<P>,
-    ) -> Result<Report<P>> {
+    pub fn repair(&mut self, consent: Consent, observer: &mut impl Observer<P>) -> Result<Report<P>>
+    where
+        Self: Sync,
+        Report<P>: Send + Sync,
+    {
         let mut is_cramped = false;
         for _ in 0..MAX_PASSES {
             let report = self.check(observer)?;
