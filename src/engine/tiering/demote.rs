@@ -208,8 +208,11 @@ impl<P: Hosted> Tiering<P> {
         let Some(share) = self.share_on(&inode, tier) else {
             return Verdict::Handled;
         };
-        let (next, now) = (self.temperature.first(List::cold(tier)), self.store.stamp());
-        if share.average > key.max(next.map_or(now, |(key, _)| key.min(now))) {
+        let (next, now) = (
+            self.temperature.first_key(List::cold(tier)),
+            self.store.stamp(),
+        );
+        if share.average > key.max(next.map_or(now, |key| key.min(now))) {
             return Verdict::Later(share.average);
         }
 

@@ -7,10 +7,11 @@ use crate::{
     format::{stamp_of, DeviceSet, Ino, InodePlace, InodeState, Tier, MAX_TIERS},
     fs::{
         file::{Changes, Sources},
+        inode::Glance,
         Inode,
     },
     map::Share,
-    Error,
+    Error, Result,
 };
 
 impl<P: Hosted> Tiering<P> {
@@ -119,7 +120,8 @@ impl<P: Hosted> Tiering<P> {
     pub(super) fn pop_listed(&self, list: List) -> Option<(u32, InodeRef<'_, P>)> {
         loop {
             let (key, ino) = self.temperature.pop(list)?;
-            match self.inode(ino) {
+            // The sweep may have listed it just as it was deleted.
+            match self.inode_if_in_use(ino) {
                 Ok(inode) => {
                     list.note_left(&inode);
                     return Some((key, inode));
@@ -139,8 +141,7 @@ impl<P: Hosted> Tiering<P> {
         list: List,
         cutoff: u32,
     ) -> Option<(u32, InodeRef<'_, P>)> {
-        let (key, _) = self.temperature.first(list)?;
-        if key > cutoff {
+        if self.temperature.first_key(list)? > cutoff {
             return None;
         }
         self.pop_listed(list)
@@ -170,9 +171,38 @@ impl<P: Hosted> Tiering<P> {
         let Some(tenant) = tenant.filter(|it| it.life != InodeState::Free) else {
             return;
         };
+        // One with no name is in memory, and so is one whose log changed under the glance.
+        if self.list_unloaded(tenant.ino).is_ok() {
+            return;
+        }
         if let Ok(inode) = self.inode(tenant.ino) {
             self.list_afresh(&inode);
         }
+    }
+
+    /// Like [`Tiering::list_afresh`], from a glance at the log. That may list a file needlessly or
+    /// too early, which the mover that takes it off puts right.
+    fn list_unloaded(&self, ino: Ino) -> Result {
+        let (space, mut oldest) = (self.store.space(), [None::<u32>; MAX_TIERS]);
+        let glance = Glance::at(&self.store, ino, |extent| {
+            let oldest = &mut oldest[usize::from(space.tier(extent.addr.device()))];
+            *oldest = Some(extent.stamp.min(oldest.unwrap_or(u32::MAX)));
+        })?;
+        for (tier, oldest) in (0..).zip(oldest) {
+            // A log goes to a disk when PM has no data left to give, so that is the last to try.
+            let unseen = if tier == 0 { self.store.stamp() } else { 0 };
+            let key = oldest.or(glance.is_partial.then_some(unseen));
+            if let Some(key) = key.filter(|_| space.has_tier(tier) && self.has_cold_list(tier)) {
+                self.temperature.enlist(List::cold(tier), key, ino);
+            }
+        }
+        if glance.pin == Some(0) || glance.is_partial {
+            self.temperature.enlist(List::PINNED, 0, ino);
+        }
+        if glance.has_pages {
+            self.temperature.enlist(List::UNTIDY, glance.modified, ino);
+        }
+        Ok(())
     }
 
     /// Lists the data and the log of an inode that may be on no list yet.

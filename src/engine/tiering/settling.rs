@@ -61,8 +61,8 @@ impl<P: Hosted> Tiering<P> {
 
     /// After the clock has been set back, a file can seem to have been listed in the future.
     fn has_listed_unsynced(&self, cutoff: u32) -> bool {
-        let first = self.temperature.first(List::UNSYNCED);
-        first.is_some_and(|(listed, _)| listed <= cutoff || listed > self.store.stamp())
+        let first = self.temperature.first_key(List::UNSYNCED);
+        first.is_some_and(|listed| listed <= cutoff || listed > self.store.stamp())
     }
 
     /// Settles files that were listed by `cutoff`, and says whether there were any.

@@ -5,6 +5,7 @@
 mod attr;
 mod change;
 mod clean;
+mod glance;
 mod lifecycle;
 mod spill;
 mod xattr;
@@ -12,6 +13,7 @@ mod xattr;
 pub use attr::AttrChange;
 pub(super) use change::Change;
 pub(crate) use clean::LogSize;
+pub(crate) use glance::Glance;
 pub use lifecycle::NewInode;
 pub use xattr::XattrChange;
 
