@@ -11,8 +11,9 @@ use tpfs_engine::{
     format::{
         mix, slots_for, spill_checksum, unframe, Device, Epoch, Field, Ino, LogHead, LogKey,
         PageHeader, Record, Run, BLOCK_BYTES, BLOCK_SIZE, CONTINUATION_PAYLOAD, END_OF_LOG,
-        HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INLINE_SLOTS, NEAR_MISS_BITS, PAGE_HEADER_OFFSET,
-        PAGE_HEADER_SIZE, SLOTS_PER_PAGE, SLOT_BYTES, SLOT_SIZE,
+        HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INCOMPAT_TRIMMED_LOGS, INLINE_SLOTS,
+        NEAR_MISS_BITS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOTS_PER_PAGE, SLOT_BYTES,
+        SLOT_SIZE,
     },
     seam::{Once, Platform, Vector},
     store::Store,
@@ -80,14 +81,14 @@ pub(crate) struct Digger<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> Digger<'a, P> {
-    /// Reads the log that starts at `head`.
-    pub(crate) fn read(&self, head: LogHead) -> Result<Remains<P>> {
+    /// Reads the log that starts at `head`. Unless that `is_guess`, no earlier page is missed.
+    pub(crate) fn read(&self, head: LogHead, is_guess: bool) -> Result<Remains<P>> {
         let mut remains = Remains::none();
         let Some(epoch) = self.epoch(head) else {
             return Ok(remains);
         };
         remains.has_gaps = false;
-        let slots = self.follow_chain(head, epoch, &mut remains)?;
+        let slots = self.follow_chain(head, epoch, is_guess, &mut remains)?;
 
         let key = LogKey::new(self.store.salt(), self.ino, epoch);
         let (mut payload, mut may_spill) = (P::Vec::default(), true);
@@ -110,10 +111,15 @@ impl<'a, P: Platform> Digger<'a, P> {
     pub(crate) fn possible_heads(&self) -> Result<impl Iterator<Item = LogHead> + 'a> {
         let slots = self.store.inodes().place(self.ino).slots();
         let inline = (0..INLINE_SLOTS).find_map(|it| self.epoch_of_mark(slots + it * SLOT_SIZE));
-        let paged = self
-            .pages()?
-            .iter()
-            .filter(move |(header, _)| header.position == 0 && Some(header.epoch) != inline);
+        // A log that was trimmed starts at any position, and its dropped pages do no harm.
+        let mut epochs = Vec::from_iter(inline);
+        let paged = self.pages()?.iter().filter(move |(header, _)| {
+            let is_new = !epochs.contains(&header.epoch);
+            if is_new {
+                epochs.push(header.epoch);
+            }
+            is_new
+        });
         let paged = paged.map(|&(_, page)| LogHead::Page(page));
         Ok(paged.chain(inline.map(LogHead::Inline)))
     }
@@ -146,6 +152,7 @@ impl<'a, P: Platform> Digger<'a, P> {
         &self,
         head: LogHead,
         epoch: Epoch,
+        is_guess: bool,
         remains: &mut Remains<P>,
     ) -> Result<P::Vec<u64>> {
         let (mut slots, place) = (P::Vec::default(), self.store.inodes().place(self.ino));
@@ -157,20 +164,28 @@ impl<'a, P: Platform> Digger<'a, P> {
                 self.store.read_sealed(place.next())
             }
         };
-        let (mut seen, mut position) = (HashSet::new(), 0);
+        let may_be_trimmed = !is_guess
+            && matches!(head, LogHead::Page(_))
+            && self.store.has_feature(INCOMPAT_TRIMMED_LOGS);
+        let (mut seen, mut position) = (HashSet::new(), (!may_be_trimmed).then_some(0));
+        let has_marks = |page| slots_of(page).any(|slot| self.epoch_of_mark(slot) == Some(epoch));
         let is_ours = |header: &PageHeader| header.ino == self.ino && header.epoch == epoch;
         while link != Ok(END_OF_LOG) {
             let is_new = |page: u64| !seen.contains(&page);
+            // A guess may start at a dropped page, whose link leads to anything by now.
+            let is_next = |page| match self.header(page) {
+                Some(it) => is_ours(&it) && position.is_none_or(|at| at == it.position),
+                None => !is_guess || has_marks(page),
+            };
             let linked = link.ok().filter(|&page| {
-                self.store.layout().data.contains(&page)
-                    && is_new(page)
-                    && self.header(page).as_ref().is_none_or(is_ours)
+                self.store.layout().data.contains(&page) && is_new(page) && is_next(page)
             });
             let found = match linked {
                 Some(page) => Some(page),
                 None => {
                     let pages = self.pages()?;
-                    let later = &pages[pages.partition_point(|(it, _)| it.position < position)..];
+                    let later =
+                        &pages[pages.partition_point(|(it, _)| Some(it.position) < position)..];
                     let mut ours = later
                         .iter()
                         .filter(|(it, page)| is_ours(it) && is_new(*page));
@@ -183,8 +198,8 @@ impl<'a, P: Platform> Digger<'a, P> {
                 break;
             };
             let stated = self.header(page).map(|it| it.position);
-            remains.has_gaps |= stated != Some(position);
-            position = position.max(stated.unwrap_or(0)).saturating_add(1);
+            remains.has_gaps |= stated.is_none() || position.is_some_and(|it| stated != Some(it));
+            position = position.max(stated).map(|it| it.saturating_add(1));
             seen.insert(page);
             remains.sources.try_push(Run::pm_block(page))?;
             slots_of(page).try_for_each(|slot| slots.try_push(slot))?;

@@ -46,7 +46,9 @@ impl<P: Platform> Checker<P> {
             .read_sealed(word)
             .ok()
             .or_else(|| self.mend_word(word, Some));
-        let remains = head.map_or(Ok(Remains::none()), |it| digger.read(LogHead::decode(it)))?;
+        let remains = head.map_or(Ok(Remains::none()), |it| {
+            digger.read(LogHead::decode(it), false)
+        })?;
         if !remains.is_empty() {
             return self.rebuild(ino, named_as, remains);
         }
@@ -62,7 +64,7 @@ impl<P: Platform> Checker<P> {
         let unread_disk = remains.unread_disk;
         let mut best = self.rebuild(ino, named_as, remains)?;
         for head in digger.possible_heads()? {
-            let other = self.rebuild(ino, named_as, digger.read(head)?)?;
+            let other = self.rebuild(ino, named_as, digger.read(head, true)?)?;
             // An older one belonged to a deleted file that had this number.
             let is_ours = other.inode.attr().ctime >= other.inode.identity().birth;
             if is_ours && merit(&other) >= merit(&best) {

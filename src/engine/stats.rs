@@ -85,6 +85,8 @@ named_enum! {
         InodesMoved = "inodes_moved",
         /// Logs compacted.
         LogsCleaned = "logs_cleaned",
+        /// Records in which long logs have restated their extents.
+        LogSlices = "log_slices",
         /// Nodes of extent maps that were visited to choose what to move.
         SearchedNodes = "searched_nodes",
         /// Migrations and checkpoints that an I/O error stopped.

@@ -154,7 +154,7 @@ pub struct PageHeader {
     pub ino: Ino,
     /// The log's epoch.
     pub epoch: Epoch,
-    /// How many pages precede it in the log. So a chain cannot loop.
+    /// How many pages precede it in the log, or did before it was trimmed. So a chain cannot loop.
     pub position: u64,
 }
 

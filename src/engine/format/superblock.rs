@@ -33,8 +33,12 @@ pub const INCOMPAT_FORGOTTEN_DISKS: u64 = 1 << 1;
 /// An inode may lie away from its home. See [`super::Tenant`].
 pub const INCOMPAT_GUEST_INODES: u64 = 1 << 2;
 
+/// A log may have dropped its first pages. See [`super::PageHeader::position`].
+pub const INCOMPAT_TRIMMED_LOGS: u64 = 1 << 4;
+
 const KNOWN_RO_COMPAT: u64 = RO_COMPAT_SAVED_OVERLAYS;
-const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS | INCOMPAT_FORGOTTEN_DISKS | INCOMPAT_GUEST_INODES;
+const KNOWN_INCOMPAT: u64 =
+    INCOMPAT_GUARDS | INCOMPAT_FORGOTTEN_DISKS | INCOMPAT_GUEST_INODES | INCOMPAT_TRIMMED_LOGS;
 
 /// The offset of [`SuperHeader::sequence`].
 pub const SEQUENCE_OFFSET: u64 = 120;
@@ -255,6 +259,11 @@ impl SuperHeader {
     /// Whether the volume has [`INCOMPAT_GUARDS`].
     pub fn is_guarded(&self) -> bool {
         self.incompat & INCOMPAT_GUARDS != 0
+    }
+
+    /// Whether the volume has [`INCOMPAT_TRIMMED_LOGS`].
+    pub fn allows_trimmed_logs(&self) -> bool {
+        self.incompat & INCOMPAT_TRIMMED_LOGS != 0
     }
 
     /// Whether the volume has [`INCOMPAT_GUEST_INODES`].

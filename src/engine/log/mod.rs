@@ -11,6 +11,9 @@ mod moving;
 mod replay;
 mod slots;
 mod tail;
+mod trim;
+
+pub(crate) use trim::Renewal;
 
 use crate::{
     atomic::{AtomicBool, AtomicU32, AtomicU64, Relaxed},
@@ -32,9 +35,13 @@ pub(crate) const PAGE_RECORD_SLOTS: u64 = SLOTS_PER_PAGE - 1;
 struct Chain<P: Platform> {
     epoch: Epoch,
     starts_inline: bool,
-    /// Whether it was read from PM. Damage may then have cut off pages that still hold its marks.
-    replayed: bool,
+    /// Whether free pages may hold its marks: because it was trimmed, or was read from PM, where
+    /// damage may have cut some off.
+    has_strays: bool,
+    /// The position of the first of `pages`.
+    dropped: u64,
     pages: P::Vec<u64>,
+    renewal: Option<Renewal>,
 }
 
 pub(crate) struct Log<P: Platform> {
@@ -80,8 +87,10 @@ impl<P: Platform> Log<P> {
             Chain {
                 epoch,
                 starts_inline,
-                replayed: false,
+                has_strays: false,
+                dropped: 0,
                 pages: Default::default(),
+                renewal: None,
             },
             tail,
         )
@@ -253,14 +262,14 @@ impl<P: Platform> Log<P> {
         }
         let link = |offset: u64, page: u64| store.io().write_word(offset, seal(offset, page));
         for (position, &page) in chain.pages.iter().enumerate().skip(first) {
-            if chain.replayed {
+            if chain.has_strays {
                 let len = (PAGE_RECORD_SLOTS * SLOT_SIZE) as usize;
                 store.io().zero(page * BLOCK_SIZE + SLOT_SIZE, len);
             }
             let header = PageHeader {
                 ino: self.ino,
                 epoch: chain.epoch,
-                position: position as u64,
+                position: chain.dropped.wrapping_add(position as u64),
             };
             let header = header.encode::<P>(page, store.salt());
             store

@@ -6,8 +6,9 @@ use super::{Chain, Log, Tail};
 use crate::{
     format::{
         slots_for, unframe, Epoch, Field, Ino, LogHead, LogKey, PageHeader, Record, BLOCK_SIZE,
-        CONTINUATION_PAYLOAD, END_OF_LOG, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD, INLINE_SLOTS,
-        NEAR_MISS_BITS, PAGE_HEADER_OFFSET, PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
+        CONTINUATION_PAYLOAD, END_OF_LOG, HEAD_CHECKSUM, HEAD_FRAME, HEAD_PAYLOAD,
+        INCOMPAT_TRIMMED_LOGS, INLINE_SLOTS, INODES_PER_PAGE, NEAR_MISS_BITS, PAGE_HEADER_OFFSET,
+        PAGE_HEADER_SIZE, SLOT_BYTES, SLOT_SIZE,
     },
     seam::{Platform, Vector},
     store::Store,
@@ -64,6 +65,10 @@ pub(super) struct Reader<'a, P: Platform> {
 impl<'a, P: Platform> Reader<'a, P> {
     pub(super) fn open(store: &'a Store<P>, ino: Ino) -> Result<Self> {
         let place = store.inodes().place(ino);
+        // Those who read logs without loading them may have a number from a damaged state word.
+        if place.index >= INODES_PER_PAGE || !store.layout().data.contains(&place.page) {
+            return Err(Damage::Address.into());
+        }
         let head = LogHead::decode(store.read_sealed(place.head())?);
         let mut reader = Self {
             store,
@@ -71,8 +76,10 @@ impl<'a, P: Platform> Reader<'a, P> {
             chain: Chain {
                 epoch: Epoch::from_bits(0),
                 starts_inline: matches!(head, LogHead::Inline(_)),
-                replayed: true,
+                has_strays: true,
+                dropped: 0,
                 pages: Default::default(),
+                renewal: None,
             },
             at: Cursor {
                 offset: place.slots(),
@@ -85,7 +92,11 @@ impl<'a, P: Platform> Reader<'a, P> {
         match head {
             LogHead::Inline(epoch) => reader.chain.epoch = epoch,
             LogHead::Page(page) => {
-                reader.chain.epoch = reader.page_header(page)?.epoch;
+                let header = reader.page_header(page)?;
+                reader.chain.epoch = header.epoch;
+                if header.position > 0 && store.has_feature(INCOMPAT_TRIMMED_LOGS) {
+                    reader.chain.dropped = header.position;
+                }
                 reader.enter(page)?;
             }
         }
@@ -103,7 +114,10 @@ impl<'a, P: Platform> Reader<'a, P> {
     }
 
     fn enter(&mut self, page: u64) -> Result {
-        let position = self.chain.pages.len() as u64;
+        let position = self
+            .chain
+            .dropped
+            .wrapping_add(self.chain.pages.len() as u64);
         let expected = PageHeader {
             ino: self.ino,
             epoch: self.chain.epoch,

@@ -203,11 +203,7 @@ impl<P: Platform> InodeTable<'_, P> {
 
     /// Gives an older volume [`INCOMPAT_GUEST_INODES`].
     pub(crate) fn allow_guests(&self) -> Result {
-        self.store.check_writable()?;
-        let mut superblock = self.store.superblock.lock();
-        superblock.header.incompat |= INCOMPAT_GUEST_INODES;
-        self.store.write_superblock(&mut superblock);
-        Ok(())
+        self.store.add_feature(INCOMPAT_GUEST_INODES)
     }
 
     /// How many pages have free places.

@@ -44,7 +44,7 @@ pub use space::{Fit, Priority, Request, Space, ANY_DISK_TIER};
 pub use usage::{DeviceUsage, Usage};
 
 use crate::{
-    atomic::{Acquire, AtomicBool, AtomicU32},
+    atomic::{Acquire, AtomicBool, AtomicU32, AtomicU64},
     collections::Boxed,
     format::{
         seal, stamp_of, Layout, Superblock, BLOCK_BYTES, BLOCK_SIZE, IDLE, TRANSACTION_JOURNALS,
@@ -67,6 +67,8 @@ pub struct Store<P: Platform> {
     superblock: Boxed<P, P::Mutex<Superblock>>,
     layout: Layout,
     salt: u64,
+    /// A copy of the superblock's, for those who cannot take its mutex.
+    incompat: AtomicU64,
     writable: AtomicBool,
     /// Whether the free space in memory may be wrong, so that it must not be saved.
     must_scan: AtomicBool,
@@ -108,6 +110,7 @@ impl<P: Platform> Store<P> {
             io: Io::new(media, superblock.forgotten)?,
             superblock: copy,
             salt: header.salt,
+            incompat: AtomicU64::new(header.incompat),
             writable: AtomicBool::new(false),
             must_scan: AtomicBool::new(false),
             withholders: AtomicU32::new(0),

@@ -74,6 +74,21 @@ fn reader(pm: &impl Pm, block: u64) -> impl Fn(u64, &mut [u8]) -> Result + '_ {
 }
 
 impl<P: Platform> Store<P> {
+    /// Sets an incompatible feature's bit, for which nothing else has to change.
+    pub(crate) fn add_feature(&self, incompat: u64) -> Result {
+        self.check_writable()?;
+        let mut superblock = self.superblock.lock();
+        superblock.header.incompat |= incompat;
+        self.write_superblock(&mut superblock);
+        self.incompat.fetch_or(incompat, Relaxed);
+        Ok(())
+    }
+
+    /// Whether the volume has an incompatible feature that only mkfs and an upgrade set.
+    pub fn has_feature(&self, incompat: u64) -> bool {
+        self.incompat.load(Relaxed) & incompat != 0
+    }
+
     /// Looks at the current superblock.
     pub fn with_superblock<T>(&self, look: impl FnOnce(&Superblock) -> T) -> T {
         look(&self.superblock.lock())

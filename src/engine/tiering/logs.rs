@@ -4,8 +4,11 @@
 
 use super::{temperature::List, Hosted, Tiering};
 use crate::{
-    format::stamp_of,
-    fs::{inode::LogSize, Inode},
+    format::{stamp_of, INCOMPAT_TRIMMED_LOGS},
+    fs::{
+        inode::{LogSize, SLICES_PER_STEP},
+        Inode,
+    },
     seam::Vector,
     store::{Priority, ANY_DISK_TIER},
     Error, Result,
@@ -29,6 +32,12 @@ const LOGS_PER_STEP: usize = 64;
 /// The most that it tidies.
 const TIDIED_PER_STEP: usize = 256;
 
+/// A writer takes a renewal a step on each time that the log has gained so many pages.
+const PAGES_PER_RENEWAL_STEP: u64 = 2;
+
+/// The steps of a renewal that a mover takes as one of its own.
+const RENEWAL_STEPS: usize = 16;
+
 impl<P: Hosted> Tiering<P> {
     /// Cleans the log if it is mostly dead. Called after each change, with no lock held.
     #[inline]
@@ -44,7 +53,12 @@ impl<P: Hosted> Tiering<P> {
         let (space, levels) = (self.store.space(), self.levels());
         // A page out of the reserve goes back at once, or a few dozen deletions would use it up.
         if space.check_pm_room(0, Priority::Metadata).is_err() {
-            let _ = self.tidy_log(inode);
+            let _ = self.tidy_log_at_once(inode);
+        }
+        // A file that has been cut short need not finish.
+        if inode.is_being_renewed() && inode.log_size().live_pages > SLICES_PER_STEP {
+            let _ = self.renew_log(inode, Inode::is_due_for_review);
+            return;
         }
         let shared = inode.file().ok().filter(|file| file.is_shared());
         if let Some(file) = shared {
@@ -58,16 +72,22 @@ impl<P: Hosted> Tiering<P> {
         };
         let is_due = |log: LogSize| {
             let limit = 2 * log.live_pages + slack.max(spare.min(2 * log.live_pages));
-            // A file's extents take long to count, so wait for a while in any case.
+            // Cleaning may fail, so wait for a while in any case.
             inode.review_at(limit.max(log.pages + log.pages / 8 + 1));
             let returns =
                 log.spill.is_some() && log.is_live && levels.has_room_for_log(log.live_pages);
             log.pages >= limit || returns
         };
-        if !is_due(inode.log_size()) {
+        let size = inode.log_size();
+        if !is_due(size) {
             return;
         }
-        // Whatever stops the cleaner leaves the old log as it was.
+        // Whatever stops the cleaner leaves the old log whole.
+        let stays_on_disk = size.spill.is_some() && !levels.has_room_for_log(size.live_pages);
+        if !stays_on_disk && self.prefers_renewal(inode, size) {
+            let _ = self.renew_log(inode, |inode| inode.log_pages() >= size.pages);
+            return;
+        }
         let _ = inode.with_log_alone(&self.store, |mut log| match log.size() {
             size if !is_due(size) => Ok(()),
             size if size.spill.is_some() && !levels.has_room_for_log(size.live_pages) => {
@@ -77,8 +97,71 @@ impl<P: Hosted> Tiering<P> {
         });
     }
 
-    /// Makes the log of an inode that has gone cold as small as it can be in PM.
+    /// Whether a log is better renewed than rewritten at once. One that is left half renewed for
+    /// lack of PM would be worse than before.
+    fn prefers_renewal(&self, inode: &Inode<P>, size: LogSize) -> bool {
+        size.live_pages > SLICES_PER_STEP
+            && inode.file().is_ok()
+            && self.store.space().room_to_grow() >= 2 * size.live_pages as i64
+            && self.store.has_feature(INCOMPAT_TRIMMED_LOGS)
+    }
+
+    /// Takes one step of a log's renewal, if that `is_wanted` once nobody else can.
+    fn renew_log(&self, inode: &Inode<P>, is_wanted: impl Fn(&Inode<P>) -> bool) -> Result {
+        let outcome = inode.with_log_alone(&self.store, |mut log| {
+            if !is_wanted(inode) {
+                return Ok(());
+            }
+            let renewed = log.renew();
+            let pages = inode.log_pages();
+            let pause = if renewed.is_ok() { 0 } else { pages / 8 };
+            inode.review_at(pages + PAGES_PER_RENEWAL_STEP + pause);
+            renewed
+        });
+        if inode.is_being_renewed() {
+            self.temperature
+                .enlist_once(inode, List::RENEWING, self.store.stamp());
+        }
+        outcome
+    }
+
+    /// Goes on with a renewal that the file's writers have left. Says whether that got anywhere.
+    pub(super) fn renew_logs(&self) -> bool {
+        // The writers of a file that is in use pace its renewal, and a mover would crowd them out.
+        let (now, is_urgent) = (self.store.stamp(), self.levels().is_pm_tight());
+        let rest = if is_urgent { 0 } else { LOG_REST_SECONDS };
+        let Some((key, inode)) = self.pop_listed_up_to(List::RENEWING, now.saturating_sub(rest))
+        else {
+            return false;
+        };
+        let is_at_rest = now.abs_diff(stamp_of(inode.mtime())) >= rest;
+        let step = |_| self.renew_log(&inode, Inode::is_being_renewed).is_ok();
+        let progress = is_at_rest && (0..RENEWAL_STEPS).all(step);
+        if inode.is_being_renewed() {
+            let key = if progress { key } else { now };
+            self.temperature.enlist(List::RENEWING, key, inode.ino());
+        }
+        progress
+    }
+
+    /// Makes the log of an inode that has gone cold as small as it can be in PM, or begins to.
     fn tidy_log(&self, inode: &Inode<P>) -> Result {
+        if inode.log_pages() == 0 {
+            return Ok(());
+        }
+        let size = inode.log_size();
+        if !self.prefers_renewal(inode, size) {
+            return self.tidy_log_at_once(inode);
+        }
+        // A renewal beside writers leaves a quarter more than it must.
+        let is_untidy = size.live_pages + size.live_pages / 2 < size.pages;
+        if !is_untidy || inode.is_being_renewed() {
+            return Ok(());
+        }
+        self.renew_log(inode, |inode| inode.log_pages() >= size.pages)
+    }
+
+    fn tidy_log_at_once(&self, inode: &Inode<P>) -> Result {
         if inode.log_pages() == 0 {
             return Ok(());
         }

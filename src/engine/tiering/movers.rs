@@ -106,7 +106,8 @@ impl<P: Hosted> Tiering<P> {
             false => false,
         };
         let settled = self.settle_step(SETTLE_DELAY_SECONDS);
-        if swept || moved || settled || self.pack_inodes() || self.serve_readers()? {
+        let renewed = self.renew_logs();
+        if swept || moved || settled || renewed || self.pack_inodes() || self.serve_readers()? {
             return Ok(true);
         }
         Ok(checkpointed? || self.defragment()?)

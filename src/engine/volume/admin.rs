@@ -6,7 +6,7 @@
 
 use super::Volume;
 use crate::{
-    format::{Addr, Device, Ino, Member, Run, Tier, Uuid},
+    format::{Addr, Device, Ino, Member, Run, Tier, Uuid, INCOMPAT_TRIMMED_LOGS},
     fs::Inode,
     store::{DeviceHealth, DeviceUsage, Failure, JournalUsage, ReadShares, Usage},
     tiering::{Hosted, MoverState},
@@ -155,6 +155,11 @@ impl<P: Hosted> Volume<P> {
     /// Lets an older volume keep its clean overlays across an unmount.
     pub fn allow_saved_overlays(&self) -> Result {
         self.store().allow_saved_overlays()
+    }
+
+    /// Lets an older volume clean long logs while they are in use.
+    pub fn allow_trimmed_logs(&self) -> Result {
+        self.store().add_feature(INCOMPAT_TRIMMED_LOGS)
     }
 
     /// Whether a block holds nothing. Nothing else may be using the volume.

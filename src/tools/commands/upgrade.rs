@@ -46,7 +46,7 @@ struct Step {
     run: fn(&Claimed, &Volume<Offline>) -> Result<()>,
 }
 
-const STEPS: [Step; 3] = [
+const STEPS: &[Step] = &[
     Step {
         gain: "guards against other tools and stale copies",
         is_done: |superblock| superblock.header.is_guarded(),
@@ -61,6 +61,11 @@ const STEPS: [Step; 3] = [
         gain: "copies of hot data that outlast an unmount",
         is_done: |superblock| superblock.header.saves_overlays(),
         run: |claimed, volume| volume.allow_saved_overlays().about(&claimed.pm.path),
+    },
+    Step {
+        gain: "long logs that are cleaned while in use",
+        is_done: |superblock| superblock.header.allows_trimmed_logs(),
+        run: |claimed, volume| volume.allow_trimmed_logs().about(&claimed.pm.path),
     },
 ];
 

@@ -23,8 +23,10 @@ mod movers;
 mod overlays;
 mod packing;
 mod policy;
+mod renewal;
 mod repair;
 mod rescue;
+mod scale;
 mod settling;
 mod threads;
 

@@ -121,6 +121,8 @@ impl<P: Platform> FileOp<'_, P> {
         self.settle_locked(ALL_BLOCKS.end)?;
         self.expect_idle(ALL_BLOCKS)?;
         self.unmap(from.min(to)..ALL_BLOCKS.end, Pins::Wait)?;
+        // Extents that it has yet to restate could move to where it has been.
+        inode.log.set_renewal(None);
         let mut change = Change::begin(store, [inode])?;
         change.append(
             inode,

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The extents of a map record that just fills a page.
-const EXTENTS_PER_RECORD: usize = 145;
+pub(super) const EXTENTS_PER_RECORD: usize = 145;
 
 /// An inode whose log nobody else can append to.
 pub(crate) struct LogAlone<'a, P: Platform> {
@@ -61,6 +61,16 @@ impl<P: Platform> Inode<P> {
         if let Body::File(file) = &self.state.body {
             describe_extents(file, emit)?;
         }
+        self.describe_attributes(meta, emit)
+    }
+
+    /// Emits the last of the records that [`Inode::describe`] does.
+    pub(super) fn describe_attributes(
+        &self,
+        meta: &Meta<P>,
+        emit: &mut dyn FnMut(&Record<'_>) -> Result,
+    ) -> Result {
+        let attr = self.state.attr(meta);
         for (name, value) in meta.xattrs.iter() {
             emit(&Record::Xattr {
                 name,

@@ -7,6 +7,7 @@ mod change;
 mod clean;
 mod glance;
 mod lifecycle;
+mod renew;
 mod spill;
 mod xattr;
 
@@ -15,6 +16,7 @@ pub(super) use change::Change;
 pub(crate) use clean::LogSize;
 pub(crate) use glance::Glance;
 pub use lifecycle::NewInode;
+pub(crate) use renew::SLICES_PER_STEP;
 pub use xattr::XattrChange;
 
 use super::{
