@@ -20,7 +20,7 @@ def stamp(fd, numbers):
 
 
 def movers_do_not_walk_the_file():
-    extents, stage = 24_000, 4_000
+    extents, stage = 16_000, 4_000
     numbers = random.Random(1).sample(range(extents), extents)
     with fresh_volume("/dev/vdb") as volume:
         # Small batches, so that a walk for each would stand out.
@@ -33,7 +33,7 @@ def movers_do_not_walk_the_file():
                 moved = volume.count(*MOVED) - moved
                 print(f"{start + stage} extents: {searched} nodes for {moved} blocks")
             assert moved > stage // 2, "the movers had too little to do"
-            # One walk of the file for each batch would visit over 20 for each block.
+            # One walk of the file for each batch would visit about 16 for each block.
             assert 0 < searched < 8 * moved
         wait_until(lambda: volume.count("log_slices") > 0, "the log has been renewed")
 

@@ -2,8 +2,10 @@
 
 //! A volume in DRAM, and the operations that the native benchmarks repeat on it.
 
+mod tiered;
 mod world;
 
+pub use tiered::Sparse;
 pub use world::{take_costs, Costs, Memory};
 
 use tpfs_engine::{

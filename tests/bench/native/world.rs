@@ -29,11 +29,13 @@ pub struct Costs {
     pub bytes: u64,
     /// Calls of the heap's allocator.
     pub allocations: u64,
+    /// Bytes given back to it.
+    pub freed: u64,
 }
 
 thread_local! {
     static COSTS: Cell<Costs> = const {
-        Cell::new(Costs { fences: 0, lines: 0, bytes: 0, allocations: 0 })
+        Cell::new(Costs { fences: 0, lines: 0, bytes: 0, allocations: 0, freed: 0 })
     };
 }
 
@@ -59,6 +61,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        count(|costs| costs.freed += layout.size() as u64);
         // SAFETY: It came from `alloc` above.
         unsafe { System.dealloc(memory, layout) }
     }
