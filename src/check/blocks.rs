@@ -3,7 +3,7 @@
 //! Who owns which blocks, and whether the saved free space is all the rest.
 
 use super::{parallel, unless_out_of_memory, Owner, Problem, Report};
-use crate::Checker;
+use crate::{saved_journal::SavedJournal, Checker};
 use tpfs_engine::{
     format::{Addr, InodeState, Run, SavedItem, SuperHeader},
     seam::{Platform, Vector},
@@ -84,7 +84,11 @@ impl<P: Platform> Checker<P> {
             .inodes()
             .guests()
             .for_each(|ino, place| guests.try_push((ino, place.ino())))?;
+        let mut journal = SavedJournal::<P>::new();
         self.store.read_saved_space(header, |item| match item {
+            SavedItem::Journalled(_) | SavedItem::JournalOwner(_) | SavedItem::Borrowed(_) => {
+                journal.add(item)
+            }
             SavedItem::Free(run) => runs.try_push(run),
             SavedItem::FreeInodes { page, mask } => free_inodes.try_push((page, mask)),
             SavedItem::InodeCount(count) => {
@@ -102,13 +106,16 @@ impl<P: Platform> Checker<P> {
         if !overlays_fit(&mut overlays, &mut runs) {
             return Ok(false);
         }
-        runs.try_reserve(report.claims.len())?;
-        runs.extend_with(report.claims.len(), |index| report.claims[index].run);
+        let claimed = report.claims.iter().map(|claim| claim.run);
+        let is_in_area = |run: &Run| self.store.journal().is_in_area(run.addr);
+        for run in claimed.clone().filter(|it| !is_in_area(it)) {
+            runs.try_push(run)?;
+        }
         parallel::sort_by_key(self.store.host(), &mut runs, |run| run.addr);
 
-        // A mount that trusts the saved space finds no orphans and no journal blocks, so there must
-        // be none. Blocks of the journal lie outside the space, and so fail the tiling.
+        // A mount that trusts the saved space finds no orphans, so there must be none.
         Ok(self.tiles_space(&runs)
+            && journal.agrees(claimed.filter(is_in_area), report)
             && *free_inodes == *report.free_inodes
             && *guests == *saved_guests
             && inodes == report.inodes()

@@ -19,6 +19,7 @@ mod remains;
 mod repair;
 mod report;
 mod salvage;
+mod saved_journal;
 mod survey;
 mod tree;
 

@@ -26,6 +26,8 @@ pub(crate) struct Node {
     pub(crate) links: u32,
     pub(crate) parent: Ino,
     pub(crate) holds_names: bool,
+    /// How many of its blocks have a version in the journal.
+    pub(crate) journalled: u64,
     /// How many good names lead to it.
     pub(crate) names: u32,
     /// The best of them, as an index into [`Report::names`].

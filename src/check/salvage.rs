@@ -145,14 +145,7 @@ impl<P: Platform> Checker<P> {
     /// Makes holes of the extents that lie outside their devices. Says whether all were inside.
     fn drop_impossible_extents(&self, file: &RawInode<P>) -> Result<bool> {
         let is_possible = |extent: &Extent| match extent.state {
-            State::Journalled => {
-                extent.len == 1
-                    && self
-                        .store
-                        .layout()
-                        .journal_data
-                        .contains(&extent.addr.bits())
-            }
+            State::Journalled => self.store.journal().could_hold(extent.run()),
             _ => self.store.space().contains(extent.run()),
         };
         // Holes revoke journal blocks, so the good ones are put back afterwards.

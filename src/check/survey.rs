@@ -269,6 +269,7 @@ impl Node {
             links: 0,
             parent: 0,
             holds_names: false,
+            journalled: 0,
             names: 0,
             name: None,
         }
@@ -283,6 +284,7 @@ impl<P: Platform> Report<P> {
             node.holds_names = true;
             self.add_name(ino, entry)
         })?;
+        node.journalled = inode.journalled(0).map(|it| it.len).sum();
         for extent in inode.extents() {
             let (run, start) = (extent.run(), extent.start);
             let owner = Owner::Data { ino, start };

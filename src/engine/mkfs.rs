@@ -6,8 +6,8 @@ use crate::{
     format::{
         padded_label, Attr, InodeState, Kind, Layout, Member, Record, SuperHeader, Superblock,
         Uuid, BLOCK_SIZE, FORMAT_VERSION, INCOMPAT_GUARDS, INCOMPAT_GUEST_INODES,
-        INCOMPAT_TRIMMED_LOGS, MAX_DEVICES, MAX_PM_BLOCKS, RO_COMPAT_SAVED_OVERLAYS,
-        SUPERBLOCK_MAGIC,
+        INCOMPAT_JOURNAL_BORROWS, INCOMPAT_TRIMMED_LOGS, MAX_DEVICES, MAX_PM_BLOCKS,
+        RO_COMPAT_SAVED_OVERLAYS, SUPERBLOCK_MAGIC,
     },
     fs::{NewInode, RawInode},
     seam::{Host, Platform, Pm},
@@ -50,7 +50,10 @@ impl FormatOptions<'_> {
             block_size: BLOCK_SIZE as u32,
             compat: 0,
             ro_compat: RO_COMPAT_SAVED_OVERLAYS,
-            incompat: INCOMPAT_GUARDS | INCOMPAT_GUEST_INODES | INCOMPAT_TRIMMED_LOGS,
+            incompat: INCOMPAT_GUARDS
+                | INCOMPAT_GUEST_INODES
+                | INCOMPAT_JOURNAL_BORROWS
+                | INCOMPAT_TRIMMED_LOGS,
             uuid: self.uuid,
             label,
             sequence: 0,

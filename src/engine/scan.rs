@@ -137,8 +137,8 @@ impl<P: Platform> Scan<'_, P> {
         for extent in inode.extents() {
             if extent.state != State::Journalled {
                 store.claim(extent.run())?;
-            } else if !store.journal().claim(inode.ino(), extent.addr) {
-                return Err(Damage::SharedBlock.into());
+            } else {
+                store.journal().claim(inode.ino(), extent.run())?;
             }
         }
         Ok(life)

@@ -109,6 +109,8 @@ named_enum! {
         JournalCollections = "journal_collections",
         /// Checkpoints of the journal.
         JournalCheckpoints = "journal_checkpoints",
+        /// Blocks that checkpoints rewrote with their regions, rather than seek to each.
+        RegionBlocks = "migrated_region_blocks",
         /// Blocks written home by checkpoints.
         CheckpointBlocks = "journal_checkpoint_blocks",
     }

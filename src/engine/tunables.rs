@@ -54,15 +54,17 @@ named_enum! {
         RangeLock = "range_lock",
         /// Whether small overwrites of disk data go to the journal.
         Journal = "journal",
+        /// Whether the journal borrows free PM when its area is not enough.
+        JournalBorrow = "journal_borrow",
         /// Longer overwrites are copied on write instead.
         JournalMaxWrite = "journal_max_write",
         /// The utilization of the journal above which it is collected or checkpointed, in percent.
         JournalUtilization = "journal_utilization",
         /// The longest time that data waits in the journal.
         CheckpointSeconds = "checkpoint_seconds",
-        /// A block that is rewritten this often while in the journal is promoted to PM.
+        /// A block that is rewritten this often while in the journal leaves its area.
         JournalRewrites = "journal_rewrites",
-        /// A disk that takes longer than this to checkpoint a block is not waited for.
+        /// A disk that takes longer than this for each scattered request seeks.
         JournalSeekMicros = "journal_seek_micros",
         /// Whether the journal keeps a previous version, to write only differences.
         JournalDelta = "journal_delta",
@@ -118,6 +120,7 @@ impl Tunable {
             | Self::CacheDemoted
             | Self::Defrag
             | Self::Journal
+            | Self::JournalBorrow
             | Self::JournalDelta
             | Self::JournalCollect
             | Self::JournalWear => (ON, SWITCH),

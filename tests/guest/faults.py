@@ -162,7 +162,8 @@ def healthy_devices_stay_readable():
 
 
 def a_full_journal_does_not_wait_for_a_slow_disk():
-    with fresh_volume(UNRELIABLE) as volume, opened(path := volume / "file") as fd:
+    area_only = fresh_volume(UNRELIABLE, options="journal_borrow=off")
+    with area_only as volume, opened(path := volume / "file") as fd:
         data = bytearray(noise(16 * MIB))
         os.write(fd, data)
         os.fsync(fd)

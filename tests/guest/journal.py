@@ -50,7 +50,8 @@ def journalled_bytes():
 
 def overwrite():
     # However loaded the host is, its disk must not pass for one that seeks.
-    VOLUME.format("/dev/vdb").mount("reverse_migration=off,journal_seek_micros=10000000")
+    options = "reverse_migration=off,journal_borrow=off,journal_seek_micros=10000000"
+    VOLUME.format("/dev/vdb").mount(options)
     PATH.write_bytes(noise(SIZE))
     migrate(PATH, 1)
     expect_eq(extents(PATH), WHOLE, "extents")
@@ -73,7 +74,7 @@ def recover():
     VOLUME.unmount()
 
     step("journal=off takes the volume over, and checkpoints it")
-    VOLUME.mount("journal=off,reverse_migration=off")
+    VOLUME.mount("journal=off,journal_borrow=off,reverse_migration=off")
     wait_until(lambda: journalled_bytes() == 0, "the journal is empty")
     expect_eq(extents(PATH), WHOLE, "extents")
     drop_caches()

@@ -13,6 +13,12 @@ pub const SCALED: [Op; 3] = [
     Tune(Tunable::SyncThreshold, "1"),
 ];
 
+/// Leaves a small journal's area no room for new blocks, so that it borrows.
+pub const BORROW: Op = Tune(Tunable::JournalUtilization, "1");
+
+/// Has checkpoints rewrite regions, as for a disk that seeks.
+pub const REWRITE_REGIONS: Op = Tune(Tunable::JournalSeekMicros, "0");
+
 /// Takes five slots of a log.
 const LONG_NAME: Path = concat!(
     "d/long-long-long-long-long-long-long-long-long-long-long-long-long-long-long-long-long-long",
@@ -132,6 +138,7 @@ pub fn random(seed: u64, len: usize) -> Vec<Op> {
             Tune(Tunable::TierUtilization, "1"),
         ]);
     }
+    ops.extend([BORROW, REWRITE_REGIONS].iter().filter(|_| rng.bool()));
     ops.extend((0..len).map(|_| match rng.u8(..10) {
         0..6 => on_data(rng),
         6..9 => on_names(rng),
@@ -228,6 +235,7 @@ fn on_volume(rng: &mut Rng) -> Op {
         rng,
         &[
             Tunable::Journal,
+            Tunable::JournalBorrow,
             Tunable::JournalDelta,
             Tunable::JournalCollect,
             Tunable::JournalWear,

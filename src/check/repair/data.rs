@@ -76,10 +76,11 @@ impl<P: Platform> Checker<P> {
             let Some(version) = file.journalled(from).next() else {
                 return Ok(());
             };
-            from = version.start + 1;
-            if !file.home(version.start)?.is_disk_data() {
-                let copy = self.copy_start_of(file, version.start..from)?;
+            from = version.end();
+            if !file.home(version.start)?.is_on_disk() {
+                let copy = self.copy_start_of(file, version.blocks())?;
                 file.apply(&map_record(&[copy]))?;
+                from = copy.end();
             }
         }
     }

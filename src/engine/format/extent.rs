@@ -149,6 +149,12 @@ impl Extent {
         self.state == State::Written && !self.addr.is_pm()
     }
 
+    /// Whether it has blocks on a disk, written or not.
+    #[inline]
+    pub fn is_on_disk(&self) -> bool {
+        self.state != State::Hole && !self.addr.is_pm()
+    }
+
     /// Whether the blocks are data in PM, outside the journal.
     #[inline]
     pub fn is_pm_data(&self) -> bool {

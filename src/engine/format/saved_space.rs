@@ -62,6 +62,12 @@ pub enum SavedItem {
         /// How often that had been read lately.
         heat: u8,
     },
+    /// These blocks of the journal's area hold latest versions.
+    Journalled(Run),
+    /// This file may have journalled blocks.
+    JournalOwner(Ino),
+    /// The journal has borrowed so many blocks.
+    Borrowed(u64),
 }
 
 impl SavedItem {
@@ -76,6 +82,9 @@ impl SavedItem {
             Self::Overlay { block, home, heat } => {
                 (8, block, home.bits() | (u64::from(heat) << 56))
             }
+            Self::Journalled(run) => (6, run.addr.bits(), run.len),
+            Self::JournalOwner(ino) => (7, 0, ino),
+            Self::Borrowed(blocks) => (9, 0, blocks),
         };
         RawItem {
             kind,
@@ -109,6 +118,12 @@ impl SavedItem {
                 home: Addr::from_bits(value),
                 heat: (value >> 56) as u8,
             }),
+            6 => Ok(Self::Journalled(Run {
+                addr: Addr::from_bits(place),
+                len: value,
+            })),
+            7 => Ok(Self::JournalOwner(value)),
+            9 => Ok(Self::Borrowed(value)),
             _ => Err(Damage::SavedSpace.into()),
         }
     }

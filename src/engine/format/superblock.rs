@@ -33,12 +33,19 @@ pub const INCOMPAT_FORGOTTEN_DISKS: u64 = 1 << 1;
 /// An inode may lie away from its home. See [`super::Tenant`].
 pub const INCOMPAT_GUEST_INODES: u64 = 1 << 2;
 
+/// A journalled extent may lie anywhere in PM, be of any length, and stand in for unwritten blocks.
+/// The saved space describes the journal.
+pub const INCOMPAT_JOURNAL_BORROWS: u64 = 1 << 3;
+
 /// A log may have dropped its first pages. See [`super::PageHeader::position`].
 pub const INCOMPAT_TRIMMED_LOGS: u64 = 1 << 4;
 
 const KNOWN_RO_COMPAT: u64 = RO_COMPAT_SAVED_OVERLAYS;
-const KNOWN_INCOMPAT: u64 =
-    INCOMPAT_GUARDS | INCOMPAT_FORGOTTEN_DISKS | INCOMPAT_GUEST_INODES | INCOMPAT_TRIMMED_LOGS;
+const KNOWN_INCOMPAT: u64 = INCOMPAT_GUARDS
+    | INCOMPAT_FORGOTTEN_DISKS
+    | INCOMPAT_GUEST_INODES
+    | INCOMPAT_JOURNAL_BORROWS
+    | INCOMPAT_TRIMMED_LOGS;
 
 /// The offset of [`SuperHeader::sequence`].
 pub const SEQUENCE_OFFSET: u64 = 120;
@@ -269,6 +276,11 @@ impl SuperHeader {
     /// Whether the volume has [`INCOMPAT_GUEST_INODES`].
     pub fn allows_guests(&self) -> bool {
         self.incompat & INCOMPAT_GUEST_INODES != 0
+    }
+
+    /// Whether the volume has [`INCOMPAT_JOURNAL_BORROWS`].
+    pub fn journal_borrows(&self) -> bool {
+        self.incompat & INCOMPAT_JOURNAL_BORROWS != 0
     }
 
     /// Whether the volume has [`RO_COMPAT_SAVED_OVERLAYS`].

@@ -129,12 +129,13 @@ impl<P: Platform> RawInode<P> {
         self.file().into_iter().flat_map(File::committed_extents)
     }
 
-    /// The blocks of a file from `first` on that have a version in the journal.
+    /// The blocks of a file from `first` on that have a version in the journal, cut where their
+    /// homes are.
     pub fn journalled(&self, first: u64) -> impl Iterator<Item = Extent> + '_ {
         let entries = self
             .file()
             .into_iter()
-            .flat_map(move |it| it.journalled(first..ALL_BLOCKS.end));
+            .flat_map(move |it| it.journalled_by_home(first..ALL_BLOCKS.end));
         entries.map(|entry| entry.extent)
     }
 

@@ -66,5 +66,7 @@ named_enum! {
         Defrag = "defrag",
         /// The journal's blocks go home.
         Checkpoint = "checkpoint",
+        /// A region of a file is rewritten, with its journalled blocks in their places.
+        Region = "region",
     }
 }

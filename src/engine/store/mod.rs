@@ -7,6 +7,7 @@
 
 mod background;
 mod blocks;
+mod borrowed;
 mod budget;
 mod commit;
 mod devices;
@@ -53,6 +54,7 @@ use crate::{
     stats::Stats,
     Error, Result, Tunables,
 };
+use borrowed::Borrowed;
 use commit::Transactions;
 use epochs::DiskEpochs;
 use inodes::InodePools;
@@ -82,6 +84,7 @@ pub struct Store<P: Platform> {
     transactions: Transactions<P>,
     journal_area: JournalArea<P>,
     overlays: Overlays<P>,
+    borrowed: Borrowed<P>,
     unreadable: Unreadable<P>,
     rearranged: Rearranged<P>,
 }
@@ -122,6 +125,7 @@ impl<P: Platform> Store<P> {
             transactions: Transactions::new()?,
             journal_area: JournalArea::new(&layout)?,
             overlays: Overlays::default(),
+            borrowed: Borrowed::new()?,
             unreadable: Unreadable::default(),
             rearranged: Rearranged::default(),
             layout,

@@ -5,7 +5,7 @@
 use super::Store;
 use crate::{
     format::{
-        Device, Field, Run, SavedItem, SavedPageHeader, SuperHeader, BLOCK_BYTES, BLOCK_SIZE,
+        Device, Field, Ino, Run, SavedItem, SavedPageHeader, SuperHeader, BLOCK_BYTES, BLOCK_SIZE,
         INODES_PER_PAGE, SAVED_ITEM_SIZE, SAVED_PAGE_ITEMS,
     },
     seam::{Platform, Vector},
@@ -23,6 +23,7 @@ impl<P: Platform> Store<P> {
         visit(SavedItem::UnlinkReserve(self.space.promised()))?;
         self.inode_pools
             .for_each_free(|page, mask| visit(SavedItem::FreeInodes { page, mask }))?;
+        self.journal().for_each_item_to_save(&mut visit)?;
         let inodes = self.inodes();
         inodes
             .guests()
@@ -155,6 +156,16 @@ impl<P: Platform> Store<P> {
                     && !home.is_pm()
                     && places.into_iter().all(|it| self.space.contains(it))
             }
+            SavedItem::Journalled(run) => {
+                let area = &self.layout.journal_data;
+                self.allows_borrowing()
+                    && area.contains(&run.addr.bits())
+                    && (1..=area.end - run.addr.bits()).contains(&run.len)
+            }
+            SavedItem::JournalOwner(ino) => self.allows_borrowing() && ino < Ino::MAX,
+            SavedItem::Borrowed(blocks) => {
+                self.allows_borrowing() && blocks < self.layout.pm_blocks
+            }
             SavedItem::Guest(_, place) => {
                 self.layout.data.contains(&place.page) && place.index < INODES_PER_PAGE
             }
@@ -170,6 +181,9 @@ impl<P: Platform> Store<P> {
                 SavedItem::Free(_) | SavedItem::Guest(..) => return Err(Damage::SavedSpace.into()),
                 SavedItem::FreeInodes { page, mask } => self.inodes().add_free(page, mask)?,
                 SavedItem::Overlay { block, home, heat } => self.load_overlay(block, home, heat)?,
+                SavedItem::Journalled(run) => self.journal().claim_in_area(run)?,
+                SavedItem::JournalOwner(ino) => self.journal().owners().add(ino),
+                SavedItem::Borrowed(blocks) => self.borrowed.add(blocks as i64),
                 SavedItem::InodeCount(count) => self.inodes().add_to_count(count),
                 SavedItem::UnlinkReserve(blocks) => {
                     self.repromise(self.space.promised(), blocks);

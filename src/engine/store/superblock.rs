@@ -139,7 +139,8 @@ impl<P: Platform> Store<P> {
         let mut superblock = self.superblock.lock();
         // On failure each label is at its old epoch or its new, and both are accepted.
         let _ = self.advance_epoch(&mut superblock);
-        if self.journal().is_empty() && !self.must_scan.load(Relaxed) && !is_withheld {
+        let can_describe_journal = self.allows_borrowing() || self.journal().is_empty();
+        if can_describe_journal && !self.must_scan.load(Relaxed) && !is_withheld {
             superblock.header.saved_space = self.save_space(&superblock.header).unwrap_or(0);
         }
         self.write_superblock(&mut superblock);

@@ -95,6 +95,9 @@ impl<P: Hosted> Tiering<P> {
         if self.shelve_logs(self.store.stamp().saturating_sub(LOG_REST_SECONDS)) {
             return Ok(true);
         }
+        if self.is_journal_making_room() {
+            return Ok(false);
+        }
         if self.demote_group(0)? {
             return Ok(true);
         }
@@ -107,7 +110,8 @@ impl<P: Hosted> Tiering<P> {
             return Ok(true);
         }
         // Data that is on its way out may be all that keeps more from leaving.
-        Ok(self.movers.leaving(0).load(Relaxed) == 0 && self.demote_logs()?)
+        let is_quiet = self.movers.leaving(0).load(Relaxed) == 0;
+        Ok(is_quiet && (self.checkpoint_for_room() || self.demote_logs()?))
     }
 
     /// A tier of disks that is over its threshold, and has a slower one with room.

@@ -74,7 +74,9 @@ impl<'a, P: Hosted> Job<'a, P> {
         });
 
         let has_pm_data = |file: &File<P>| file.share(DeviceSet::of(Device::PM)).is_some();
-        if kind == Migration::Checkpoint || inode.file().is_ok_and(has_pm_data) {
+        if matches!(kind, Migration::Checkpoint | Migration::Region)
+            || inode.file().is_ok_and(has_pm_data)
+        {
             tiering.review_log(inode);
         } else {
             tiering.shelve_log(inode);
@@ -111,10 +113,9 @@ impl<P: Hosted> Drop for Job<'_, P> {
         store
             .stats()
             .add(Counter::SearchedNodes, file.take_visits());
-        if self.kind != Migration::Checkpoint {
-            self.tiering.list_all_tiers(&self.inode);
-        } else {
-            self.tiering.disown_if_home(&self.inode);
+        match self.kind {
+            Migration::Checkpoint | Migration::Region => self.tiering.disown_if_home(&self.inode),
+            _ => self.tiering.list_all_tiers(&self.inode),
         }
     }
 }

@@ -33,6 +33,9 @@ const SCATTERED_REQUESTS: u64 = 8;
 const SCATTERED_BLOCKS_EACH: u64 = 16;
 const SCATTERED_TIME: Duration = Duration::from_millis(250);
 
+/// What has been learnt of seeks is learnt again after this long.
+const SEEKS_KNOWN_FOR: Duration = Duration::from_secs(60);
+
 /// Which way data goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Route {
@@ -40,6 +43,8 @@ pub(super) enum Route {
     From(Tier),
     /// From the journal to its homes, which are on this tier.
     Home(Tier),
+    /// From the journal and this tier to new homes there.
+    Region(Tier),
 }
 
 #[derive(Clone, Copy)]
@@ -51,7 +56,8 @@ struct Lane {
     since: Duration,
     /// The last batch, and how long it took.
     last: Option<(Load, Duration)>,
-    seeks: bool,
+    /// How long each scattered request took, if that showed a disk that seeks.
+    seek: Option<Duration>,
 }
 
 pub(super) struct Lanes<R: Runtime> {
@@ -82,7 +88,9 @@ impl<R: Runtime> Lanes<R> {
     /// Whether `payer`'s checkpoints have found a disk that seeks.
     pub(super) fn has_met_seeks(&self, payer: Payer) -> bool {
         let lanes = self.lanes.lock();
-        lanes.iter().any(|it| it.payer == payer && it.seeks)
+        lanes
+            .iter()
+            .any(|it| it.payer == payer && it.seek.is_some())
     }
 }
 
@@ -120,7 +128,7 @@ impl<P: Hosted> Tiering<P> {
         let index = find_or_open(lanes, route, payer)?;
         let lane = &mut lanes[index];
 
-        let allowed = match lane.last {
+        let mut allowed = match lane.last {
             Some((load, took)) => load.scaled(took, BATCH_TIME).at_least(SMALLEST_BATCH),
             None => Load {
                 blocks: u64::MAX,
@@ -134,6 +142,9 @@ impl<P: Hosted> Tiering<P> {
         }
         if lane.batches == 0 {
             lane.since = now;
+        }
+        if matches!(route, Route::Region(_)) {
+            allowed.blocks = allowed.blocks.max(self.group_size());
         }
         lane.batches += 1;
         Some(Turn {
@@ -149,13 +160,37 @@ impl<P: Hosted> Tiering<P> {
         let space = self.store.space();
         let is_on_route = |tier: &Tier| match route {
             Route::From(from) => *tier > from,
-            Route::Home(home) => *tier == home,
+            Route::Home(home) | Route::Region(home) => *tier == home,
         };
         let tiers = space.open_disks().iter().map(|it| space.tier(it));
         tiers.filter(is_on_route).count().max(1)
     }
 
-    /// How many nanoseconds a block of `payer`'s takes on the slowest route that is `wanted`.
+    /// How many scattered requests take as long on `tier` as rewriting so many blocks there does.
+    /// Gives nothing unless its disks are known to seek.
+    pub(super) fn seeks_worth(&self, payer: Payer, tier: Tier, blocks: u64) -> Option<u64> {
+        let now = self.store.host().uptime();
+        let lanes = self.lanes.lanes.lock();
+        let find = |route| {
+            lanes
+                .iter()
+                .find(|it| (it.route, it.payer) == (route, payer))
+        };
+        let home = find(Route::Home(tier)).filter(|it| now < it.since + SEEKS_KNOWN_FOR)?;
+        let seek = home.seek?;
+        // Each block is read and written, a long request at a time. A throttle makes that dearer.
+        let least = 2 * blocks.div_ceil(Load::REQUEST_BLOCKS);
+        let last = find(Route::Region(tier)).and_then(|it| it.last);
+        let measured = last
+            .filter(|it| it.0.blocks >= blocks)
+            .map_or(0, |(load, took)| {
+                let per_seek = load.scaled(took, seek).blocks;
+                blocks / per_seek.max(1)
+            });
+        Some(least.max(measured))
+    }
+
+    /// How many nanoseconds a block of `payer`'s takes on the `wanted` route last used.
     pub(super) fn block_cost(&self, payer: Payer, wanted: impl Fn(Route) -> bool) -> u64 {
         let (now, group) = (self.store.host().uptime(), self.group_blocks(0));
         let each = |time: Duration, blocks: u64| time.as_nanos() as u64 / blocks.max(1);
@@ -171,7 +206,9 @@ impl<P: Hosted> Tiering<P> {
         let theirs = lanes
             .iter()
             .filter(|it| it.payer == payer && wanted(it.route));
-        theirs.map(cost).max().unwrap_or(0)
+        theirs
+            .max_by_key(|it| (it.batches > 0, it.since))
+            .map_or(0, cost)
     }
 }
 
@@ -186,7 +223,7 @@ fn find_or_open(lanes: &mut impl Vector<Lane>, route: Route, payer: Payer) -> Op
         batches: 0,
         since: Duration::ZERO,
         last: None,
-        seeks: false,
+        seek: None,
     };
     if lanes.len() < LANES {
         lanes.push(new);
@@ -212,7 +249,8 @@ impl<P: Hosted> Turn<'_, P> {
         let is_scattered = load.requests >= SCATTERED_REQUESTS
             && load.blocks <= load.requests * SCATTERED_BLOCKS_EACH;
         if is_scattered && matches!(self.route, Route::Home(_)) {
-            lane.seeks = took > SCATTERED_TIME.max(seek * load.requests as u32);
+            let each = took / load.requests as u32;
+            lane.seek = (took > SCATTERED_TIME && each > seek).then_some(each);
         }
     }
 }

@@ -134,6 +134,7 @@ impl<P: Hosted> Tiering<P> {
             Migration::Requested => Counter::RequestedBlocks,
             Migration::Defrag => Counter::DefragBlocks,
             Migration::Checkpoint => Counter::CheckpointBlocks,
+            Migration::Region => Counter::RegionBlocks,
         };
         if blocks > 0 {
             self.store.stats().add(counter, blocks);

@@ -60,7 +60,7 @@ impl<P: Hosted> Tiering<P> {
     pub(super) fn is_awaited(&self, kind: Migration) -> bool {
         match kind {
             Migration::Requested => true,
-            Migration::Checkpoint if self.store.journal().is_filling() => true,
+            Migration::Checkpoint | Migration::Region if self.store.journal().is_filling() => true,
             _ => self.is_pm_urgent(),
         }
     }
@@ -81,9 +81,9 @@ impl<P: Hosted> Tiering<P> {
         if free >= start || !space.has_open_disks() {
             return;
         }
-        let is_way_out = |route| match placement {
-            Placement::Journal => matches!(route, Route::Home(_)),
-            _ => route == Route::From(0),
+        let is_way_out = |route| match route {
+            Route::From(tier) => tier == 0 && placement != Placement::Journal,
+            Route::Home(_) | Route::Region(_) => placement == Placement::Journal,
         };
         let delay = self
             .block_cost(host.payer(), is_way_out)

@@ -5,11 +5,12 @@
 use super::{predict::Plan, Hosted, Tiering};
 use crate::{
     atomic::Relaxed,
-    format::{Time, BLOCK_SIZE},
+    format::{State, Time, BLOCK_SIZE},
     fs::{
         file::{blocks_of, FileOp},
         Inode,
     },
+    map::Entry,
     seam::{Event, Host, Placement, Source},
     store::Priority,
     Counter, Error, Result, Tunable,
@@ -237,8 +238,10 @@ impl<P: Hosted> Tiering<P> {
                 }
                 step.settle()?;
             }
-            let to_journal =
-                || obstacles.journal_full < JOURNAL_WAITS && self.suits_journal(op, &step.bytes);
+            let to_journal = |blocks| {
+                obstacles.journal_full < JOURNAL_WAITS
+                    && self.suits_journal(op, &step.bytes, blocks)
+            };
             let placed = step.write_pm(to_journal, source);
             placed.map(|placement| Attempt::Done(step.bytes.clone(), placement))
         };
@@ -253,19 +256,31 @@ impl<P: Hosted> Tiering<P> {
         }
     }
 
-    /// Whether `bytes` are a small overwrite of nothing but disk data, which is not hot.
-    fn suits_journal(&self, op: &FileOp<'_, P>, bytes: &Range<u64>) -> bool {
+    /// Whether `bytes` are a small write whose new `blocks` all have homes on disks, which they
+    /// should keep.
+    #[inline]
+    fn suits_journal(&self, op: &FileOp<'_, P>, bytes: &Range<u64>, blocks: Range<u64>) -> bool {
         let (journal, tunables, file) = (self.store.journal(), self.store.tunables(), op.file());
-        let blocks = blocks_of(bytes);
-        tunables.is_on(Tunable::Journal)
-            && bytes.end - bytes.start <= tunables.get(Tunable::JournalMaxWrite)
-            && blocks.end - blocks.start <= journal.capacity() / 4
+        if !tunables.is_on(Tunable::Journal)
+            || bytes.end - bytes.start > tunables.get(Tunable::JournalMaxWrite)
+            || op.inode().pin() == Some(0)
+        {
+            return false;
+        }
+        let is_preallocated = |block| file.home(block).extent.state == State::Unwritten;
+        if journal.borrows() {
+            // The last block of a file that grows into preallocated space may have gone home already.
+            let keeps_homes = bytes.end <= file.size()
+                || is_preallocated(blocks.end - 1)
+                || is_preallocated(blocks.end);
+            return keeps_homes && file.is_on_disk(blocks);
+        }
+        let is_hot = |entry: Entry| journal.is_rewritten_often(entry.extent.addr);
+        journal.area_suits(blocks.end - blocks.start)
             && bytes.end <= file.size()
-            && op.inode().pin() != Some(0)
             && file.is_on_disk(blocks.clone())
-            && !file
-                .journalled(blocks)
-                .any(|it| journal.is_rewritten_often(it.extent.addr))
+            && !blocks.clone().any(is_preallocated)
+            && !file.journalled(blocks).any(is_hot)
     }
 
     /// Prepares another try after `error`, if one could succeed.

@@ -6,7 +6,9 @@
 
 use super::Volume;
 use crate::{
-    format::{Addr, Device, Ino, Member, Run, Tier, Uuid, INCOMPAT_TRIMMED_LOGS},
+    format::{
+        Addr, Device, Ino, Member, Run, Tier, Uuid, INCOMPAT_JOURNAL_BORROWS, INCOMPAT_TRIMMED_LOGS,
+    },
     fs::Inode,
     store::{DeviceHealth, DeviceUsage, Failure, JournalUsage, ReadShares, Usage},
     tiering::{Hosted, MoverState},
@@ -160,6 +162,11 @@ impl<P: Hosted> Volume<P> {
     /// Lets an older volume clean long logs while they are in use.
     pub fn allow_trimmed_logs(&self) -> Result {
         self.store().add_feature(INCOMPAT_TRIMMED_LOGS)
+    }
+
+    /// Lets the journal of an older volume borrow free PM.
+    pub fn allow_borrowing(&self) -> Result {
+        self.store().add_feature(INCOMPAT_JOURNAL_BORROWS)
     }
 
     /// Whether a block holds nothing. Nothing else may be using the volume.

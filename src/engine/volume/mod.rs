@@ -74,6 +74,7 @@ impl<P: Hosted> Volume<P> {
                     .host()
                     .report(format_args!("{error}; scanning instead")),
             }
+            store.journal().load()?;
         }
         scan(store, &self.findings)
     }
@@ -107,7 +108,7 @@ impl<P: Hosted> Volume<P> {
     /// Closes the volume for writing, and saves its free space so that the next mount is quick.
     ///
     /// No operation or mover may be running, every inode must be synced, and none may be without a
-    /// name. Unless [`Volume::checkpoint_journal`] came first, the next mount may have to scan.
+    /// name. If the journal holds anything and may not borrow, the next mount has to scan.
     pub fn stop_writing(&self) {
         self.store().stop_writing();
     }

@@ -327,7 +327,7 @@ fn check_devices_for_writing(volume: &Volume, context: &Context, source: &CStr) 
     Ok(())
 }
 
-/// Ends the background work, and leaves nothing in the cache or the journal that a disk can take.
+/// Ends the background work, and leaves nothing in the cache. What the journal holds is durable.
 fn wind_down(sb: &LockedSuperBlock<'_, Tpfs>) {
     let volume = &sb.data().volume;
     let Some(movers) = sb.data().services.lock().movers.take() else {
@@ -338,13 +338,9 @@ fn wind_down(sb: &LockedSuperBlock<'_, Tpfs>) {
     if !volume.is_writable() {
         return;
     }
-    let drain = || -> Result {
-        sb.sync()?;
-        Ok(volume.checkpoint_journal()?)
-    };
-    if let Err(errno) = drain() {
+    if let Err(errno) = sb.sync().map_err(Errno::from) {
         volume
             .host()
-            .report(format_args!("cannot write everything home: {errno}"));
+            .report(format_args!("cannot sync everything: {errno}"));
     }
 }

@@ -67,6 +67,11 @@ const STEPS: &[Step] = &[
         is_done: |superblock| superblock.header.allows_trimmed_logs(),
         run: |claimed, volume| volume.allow_trimmed_logs().about(&claimed.pm.path),
     },
+    Step {
+        gain: "a journal that borrows free PM",
+        is_done: |superblock| superblock.header.journal_borrows(),
+        run: |claimed, volume| volume.allow_borrowing().about(&claimed.pm.path),
+    },
 ];
 
 impl Upgrade {

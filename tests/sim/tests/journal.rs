@@ -15,7 +15,7 @@ fn overwrite(block: u64) -> Op {
     Write("b", block * BLOCK + 77, 100, Sync)
 }
 
-/// A volume whose file `b` is so many blocks on a disk.
+/// A volume whose file `b` is so many blocks on a disk, and whose journal keeps to its area.
 fn with_cold_file(journal: u64, blocks: u64) -> Rig {
     let mut rig = Rig::new(
         Shape {
@@ -25,6 +25,7 @@ fn with_cold_file(journal: u64, blocks: u64) -> Rig {
         0,
     );
     rig.run(&SCALED);
+    rig.tune(Tunable::JournalBorrow, "off");
     rig.run(&[Create("b"), Append("b", blocks * BLOCK, Plain), Fsync("b")]);
     rig
 }

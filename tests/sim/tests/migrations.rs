@@ -7,7 +7,7 @@ use crate::{
     explore::fixture,
     op::{How::*, Op, Op::*},
     rig::Rig,
-    workload::catalogue,
+    workload::{catalogue, BORROW, REWRITE_REGIONS},
 };
 use std::sync::{atomic::Ordering::Relaxed, Arc, Mutex, OnceLock};
 use tpfs_engine::{
@@ -183,12 +183,18 @@ fn interrupt_a_move(trigger: &[Op], op: Op, after_copy: bool) {
 
 #[test]
 fn a_move_yields_to_every_operation() {
+    let (soon, preallocated) = (
+        Tune(Tunable::CheckpointSeconds, "1"),
+        Write("d/a", BLOCK, 9, Sync),
+    );
     let defragment = [&FRAGMENT_B[..], &[Tune(Tunable::DefragSeconds, "1")]].concat();
-    let triggers: [&[Op]; 5] = [
+    let triggers: [&[Op]; 7] = [
         &[DEMOTE_ALL],
         &[Tune(Tunable::TierUtilization, "1")],
         &[Tune(Tunable::Journal, "off")],
-        &[Tune(Tunable::JournalUtilization, "1")],
+        &[Tune(Tunable::JournalBorrow, "off"), BORROW],
+        &[BORROW, Write("b", 9, 3 * BLOCK, Sync), preallocated, soon],
+        &[REWRITE_REGIONS, soon],
         &defragment,
     ];
     for trigger in triggers {

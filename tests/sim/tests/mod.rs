@@ -5,6 +5,7 @@
 mod bad_disks;
 mod bad_pm;
 mod barriers;
+mod borrowing;
 mod copies;
 mod crashes;
 mod damage;

@@ -117,6 +117,7 @@ fn movers_give_way_to_programs_unless_those_wait_for_them() {
     let rested = rig.volume.host().rested.swap(0, Relaxed) as Time;
     assert!(rested > 2 * 400 * MILLISECOND, "{rested}");
 
+    rig.tune(Tunable::JournalBorrow, "off");
     rig.tune(Tunable::JournalUtilization, "1");
     rig.scatter("a", 400, 2);
     rig.run(&[Background(0)]);

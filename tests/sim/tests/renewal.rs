@@ -8,8 +8,9 @@ use super::{
     BLOCK,
 };
 use crate::{
-    op::Op::*,
+    op::{How, Op::*},
     rig::{fsck, recover, Rig, Shape},
+    workload::BORROW,
     world::{Images, Inode, Machine, Platform, Volume},
 };
 use std::{collections::BTreeMap, sync::Arc};
@@ -109,6 +110,27 @@ fn a_renewal_survives_a_crash_at_every_point() {
             assert!(logged(images, inode.ino()) == expected);
         }
     }
+}
+
+#[test]
+fn a_renewal_keeps_a_version_that_lies_over_two_homes() {
+    let (mut rig, inode) = subject();
+    let start = (4 * EXTENTS + 8) * BLOCK;
+    rig.run(&[
+        Allocate("a", start, 2 * BLOCK, false),
+        Write("a", start, BLOCK, How::Sync),
+        Checkpoint,
+        BORROW,
+        Write("a", start, 2 * BLOCK, How::Sync),
+    ]);
+    assert_eq!(rig.volume.journal_usage().borrowed_blocks, 2);
+    write_until(&rig, &inode, Counter::LogSlices);
+    let expected = logged_now(&rig, &inode);
+    assert_eq!(
+        rig.counted(Counter::LogsCleaned, |rig| run_movers(&rig.volume)),
+        1
+    );
+    assert!(logged_now(&rig, &inode) == expected);
 }
 
 #[test]

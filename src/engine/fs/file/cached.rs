@@ -236,7 +236,9 @@ impl<P: Platform> Step<'_, P> {
         goal: Option<Addr>,
         tier: Tier,
     ) -> Result<Run> {
-        let mut homes = self.op.file.homes(blocks.clone()).map(|entry| entry.extent);
+        // A checkpoint may be writing to an unwritten block that has a version in the journal.
+        let home = |block| self.op.file.home_as_read(block);
+        let mut homes = walk(blocks.clone(), home).map(|entry| entry.extent);
         let is_usable = |home: &Extent| {
             !home.addr.is_pm()
                 && !self.op.store.is_out_of_order(home.addr.device())

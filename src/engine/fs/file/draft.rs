@@ -153,11 +153,11 @@ impl<'a, P: Platform> Draft<'a, P> {
         }
     }
 
-    /// The file's last block, if it is in PM, made ready to change beyond the end of the file.
+    /// The file's last block, if it is in PM or the journal, made ready to change beyond the end.
     #[inline]
     pub(super) fn tail_in_place(&mut self, block: u64) -> Result<Option<Extent>> {
         let entry = self.op.file.committed(block);
-        if !entry.extent.is_pm_data() {
+        if !(entry.extent.has_data() && entry.extent.addr.is_pm()) {
             return Ok(None);
         }
         let tail = Extent {
@@ -218,7 +218,8 @@ impl<'a, P: Platform> Draft<'a, P> {
         let home = self.op.file.home(extent.start).extent;
         match extent.state {
             State::Hole => {}
-            State::Journalled => self.op.store.journal().retire(extent.addr, None),
+            State::Journalled if self.op.file.has_in_journal(extent) => {}
+            State::Journalled => self.op.store.journal().retire(extent.run(), None),
             _ if home.state != State::Hole && home.addr_of(extent.start) == extent.addr => {}
             _ => self.op.store.release(extent.run()),
         }

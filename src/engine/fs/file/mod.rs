@@ -190,6 +190,36 @@ impl<P: Platform> File<P> {
         self.journalled(ALL_BLOCKS).next().is_some()
     }
 
+    /// Like [`File::journalled`], cut so that each lies over one home.
+    pub(in crate::fs) fn journalled_by_home(
+        &self,
+        blocks: Range<u64>,
+    ) -> impl Iterator<Item = Entry> + '_ {
+        self.journalled(blocks).flat_map(move |version| {
+            let beneath = walk(version.extent.blocks(), move |block| self.home(block));
+            beneath.map(move |home| version.clip(home.extent.blocks()))
+        })
+    }
+
+    /// Whether the journal has just this version of its blocks.
+    fn has_in_journal(&self, version: &Extent) -> bool {
+        let present = self.journal_entry(version.start).extent;
+        present.has_data() && present.addr_of(version.start) == version.addr
+    }
+
+    /// Like [`File::home`], but it counts as written wherever the journal has data for it.
+    pub(crate) fn home_as_read(&self, block: u64) -> Entry {
+        let mut home = self.home(block);
+        if home.extent.state == State::Unwritten {
+            let version = self.journal_entry(block).extent;
+            home = home.clip(version.blocks());
+            if version.has_data() {
+                home.extent.state = State::Written;
+            }
+        }
+        home
+    }
+
     /// Whether it has had journalled blocks since it was loaded.
     #[inline]
     pub(super) fn has_used_journal(&self) -> bool {
@@ -223,9 +253,11 @@ impl<P: Platform> File<P> {
     /// Applies a [`crate::format::Record::Map`].
     #[inline]
     pub(super) fn apply_map(&self, extents: &[Extent], size: Size, release: &mut impl Release) {
-        extents
-            .iter()
-            .for_each(|extent| self.apply_extent(extent, release));
+        let mut before = None;
+        for extent in extents {
+            self.apply_extent(extent, before, release);
+            before = Some(extent);
+        }
         for current in [&self.durable_size, &self.size] {
             match size {
                 Size::AtLeast(size) => raise(current, size),
@@ -234,12 +266,15 @@ impl<P: Platform> File<P> {
         }
     }
 
+    /// Applies an extent. `before` is the one before it in its record.
     #[inline]
-    fn apply_extent(&self, new: &Extent, release: &mut impl Release) {
+    fn apply_extent(&self, new: &Extent, before: Option<&Extent>, release: &mut impl Release) {
         if new.state == State::Journalled {
-            return self
-                .journalled
-                .set((*new).into(), |old| release.release(old, new));
+            return self.journalled.set((*new).into(), |old| {
+                if old.addr != new.addr_of(old.start) {
+                    release.release(old, new);
+                }
+            });
         }
         let mut growth = if new.state == State::Hole { 0 } else { new.len };
         self.extents.set((*new).into(), |old| {
@@ -252,7 +287,7 @@ impl<P: Platform> File<P> {
         // so that a fill never finds the old home.
         if !self.journalled.is_unused() {
             self.journalled
-                .set(Extent::hole(new.blocks()).into(), |old| {
+                .set(Extent::hole(revoked_by(new, before)).into(), |old| {
                     release.release(old, new)
                 });
         }
@@ -273,7 +308,7 @@ impl<P: Platform> File<P> {
             return Err(Damage::Record.into());
         }
         if to < from {
-            self.apply_extent(&Extent::hole(to..from), release);
+            self.apply_extent(&Extent::hole(to..from), None, release);
         }
         self.extents.shift(from, to);
         self.journalled.shift(from, to);
@@ -307,9 +342,7 @@ impl<P: Platform> File<P> {
         for extent in self.committed_extents() {
             let is_possible = match extent.state {
                 State::Journalled => {
-                    extent.len == 1
-                        && store.layout().journal_data.contains(&extent.addr.bits())
-                        && self.home(extent.start).extent.is_disk_data()
+                    store.journal().could_hold(extent.run()) && self.is_on_disk(extent.blocks())
                 }
                 _ => store.space().contains(extent.run()),
             };
@@ -333,9 +366,20 @@ impl<P: Platform> File<P> {
         replaced.any(|it| wanted(it.extent.addr.device()))
     }
 
-    /// Whether all of `blocks` have their homes on disks.
+    /// Whether all of `blocks` have their homes on disks, written or not.
     pub(crate) fn is_on_disk(&self, blocks: Range<u64>) -> bool {
-        walk(blocks, |block| self.home(block)).all(|it| it.extent.is_disk_data())
+        walk(blocks, |block| self.home(block)).all(|it| it.extent.is_on_disk())
+    }
+}
+
+/// The blocks whose versions in the journal a new home revokes. An unwritten one spares a version
+/// at its start that the record has stated just `before` it.
+#[inline]
+fn revoked_by(home: &Extent, before: Option<&Extent>) -> Range<u64> {
+    let is_spared = |it: &&Extent| it.state == State::Journalled && it.start == home.start;
+    match before.filter(is_spared) {
+        Some(spared) if home.state == State::Unwritten => spared.end().min(home.end())..home.end(),
+        _ => home.blocks(),
     }
 }
 

@@ -37,7 +37,7 @@ impl<P: Platform> FileOp<'_, P> {
     /// The first extent at or after `block`, cut to start no earlier.
     pub(crate) fn next_extent(&self, block: u64) -> Result<Option<FileExtent>> {
         let file = self.file;
-        let find = |block| overlay(&file.unsynced.map, block, |block| file.home(block));
+        let find = |block| overlay(&file.unsynced.map, block, |block| file.home_as_read(block));
         let mut extents = walk(block..ALL_BLOCKS.end, find)
             .map(|entry| entry.extent)
             .filter(|extent| extent.state != State::Hole)

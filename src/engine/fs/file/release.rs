@@ -37,7 +37,7 @@ impl<P: Platform> Release for Free<'_, P> {
         }
         if old.state == State::Journalled {
             let next = (successor.state == State::Journalled).then_some(successor.addr);
-            self.store.journal().retire(old.addr, next);
+            self.store.journal().retire(old.run(), next);
         } else if let Ok(file) = self.inode.file() {
             file.holds.free(self.store, Deferred::Release(old.run()));
         }

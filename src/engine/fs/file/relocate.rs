@@ -85,7 +85,11 @@ impl<P: Platform> FileOp<'_, P> {
             self.unmap(span.clone(), Pins::Refuse)?;
         }
         for extent in select(span) {
-            for entry in walk(extent.blocks(), |block| file.committed(block)) {
+            let source = |block| match go_home {
+                true => file.committed(block).clip(file.home(block).extent.blocks()),
+                false => file.committed(block),
+            };
+            for entry in walk(extent.blocks(), source) {
                 let from = entry.extent;
                 let to = go_home.then(|| file.home(from.start).extent.addr_of(from.start));
                 pieces.try_push(Piece {
@@ -126,29 +130,31 @@ impl<P: Platform> FileOp<'_, P> {
         while !pieces.is_empty() {
             let mut draft = Draft::new(self, Priority::FREEING, self.store.stamp())?;
             let mut sources = 0;
-            while draft.extents().len() < MAX_RECORD_EXTENTS {
+            while draft.extents().len() + 1 < MAX_RECORD_EXTENTS {
                 let Some(mut piece) = pieces.pop() else { break };
                 if piece.to.is_none() {
                     continue;
                 }
-                // A piece may turn out to be cut into single blocks, and the record must hold them.
-                let room = MAX_RECORD_EXTENTS - draft.extents().len();
+                // A piece may turn out to be cut into single blocks, each with a newer version in
+                // the journal, and the record must hold them.
+                let room = (MAX_RECORD_EXTENTS - draft.extents().len()) / 2;
                 if let Some(rest) = piece.split_off(room as u64) {
                     pieces.push(rest);
                 }
                 sources += 1;
                 self.keep_unchanged(&mut draft, &piece)?;
             }
-            let Some(first) = draft.extents().first() else {
+            let homes = || draft.extents().iter().filter(|it| it.is_on_disk());
+            let Some(first) = homes().next() else {
                 continue;
             };
             let arrival = Arrival {
                 addr: first.addr,
-                blocks: draft.extents().iter().map(|extent| extent.len).sum(),
-                merged: draft.extents().len() < sources,
+                blocks: homes().map(|extent| extent.len).sum(),
+                merged: homes().count() < sources,
             };
             if populate {
-                draft.extents().iter().for_each(|it| self.populate(it));
+                homes().for_each(|it| self.populate(it));
             }
             let carried = self.to_carry(draft.extents(), keeps_read);
             draft.commit_and(Size::AtLeast(0), None, || self.carry(&carried))?;
@@ -158,6 +164,9 @@ impl<P: Platform> FileOp<'_, P> {
     }
 
     /// Adds the parts of a piece's copy whose source is as it was to `draft`, and frees the others.
+    ///
+    /// A part that has since been written in the journal keeps that version, and moves beneath it
+    /// as unwritten, since leaving it behind would cut the file.
     fn keep_unchanged(&self, draft: &mut Draft<'_, P>, piece: &Piece) -> Result {
         let (file, from) = (self.file, piece.from);
         let Some(addr) = piece.to else { return Ok(()) };
@@ -177,8 +186,15 @@ impl<P: Platform> FileOp<'_, P> {
             let unchanged = entry.moving
                 && now.addr == from.addr_of(now.start)
                 && !file.is_unsynced(now.blocks());
+            let moves_beneath = now.state == State::Journalled
+                && !piece.goes_home
+                && self.store.journal().borrows()
+                && !file.is_unsynced(now.blocks());
             if unchanged && outcome.is_ok() {
                 outcome = draft.push_merging(part);
+            } else if moves_beneath && outcome.is_ok() {
+                let state = State::Unwritten;
+                outcome = draft.push(now).and(draft.push(Extent { state, ..part }));
             } else if !piece.goes_home {
                 self.store.release_unused(part.run());
             }
@@ -212,8 +228,8 @@ impl<P: Platform> Draft<'_, P> {
     pub(super) fn promote(&mut self, blocks: Range<u64>, unwritten_too: bool) -> Result<u64> {
         let (file, mut moved, mut goal) = (self.op.file, 0, None);
         self.op.expect_readable(blocks.clone())?;
-        for home in file.homes(blocks).map(|entry| entry.extent) {
-            if home.addr.is_pm() || !(home.has_data() || unwritten_too) {
+        for home in walk(blocks, |block| file.home_as_read(block)).map(|entry| entry.extent) {
+            if !home.is_on_disk() || !(home.has_data() || unwritten_too) {
                 continue;
             }
             let mut next = home.start;

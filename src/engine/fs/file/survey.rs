@@ -44,7 +44,11 @@ impl<P: Platform> File<P> {
         let cached = self.unsynced.map.range(blocks.clone()).next();
         let cached = cached.map(|entry| entry.extent.start);
         let earlier = blocks.start..cached.unwrap_or(blocks.end);
-        self.extents.seek(earlier, true).or(cached)
+        // Likewise, a checkpoint has an unwritten home count as written before the version goes.
+        let version = self.journalled(earlier.clone()).next();
+        let first = version.map(|entry| entry.extent.start).or(cached);
+        let earlier = earlier.start..first.unwrap_or(earlier.end);
+        self.extents.seek(earlier, true).or(first)
     }
 
     /// The first of `blocks` that holds no data.
@@ -52,9 +56,11 @@ impl<P: Platform> File<P> {
         loop {
             let block = self.extents.seek(blocks.clone(), false)?;
             let cached = self.unsynced.map.get(block).extent;
+            let version = self.journal_entry(block).extent;
             blocks.start = match cached.has_data() {
                 true => cached.end(),
-                // It may have been settled just now.
+                false if version.has_data() => version.end(),
+                // It may have been settled or checkpointed just now.
                 false if self.home(block).extent.has_data() => block,
                 false => return Some(block),
             };

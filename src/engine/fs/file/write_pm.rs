@@ -13,14 +13,14 @@ use crate::{
 use core::ops::Range;
 
 impl<P: Platform> Step<'_, P> {
-    /// Writes the whole step, or nothing. If it starts on disk data, `suits_journal` says whether
-    /// it goes to the journal. A full journal gives [`crate::Error::Busy`].
+    /// Writes the whole step, or nothing. If its new blocks start on a disk, `suits_journal` says
+    /// whether they go to the journal. A full journal gives [`crate::Error::Busy`].
     ///
     /// All that needs space comes before `source` is touched, so the caller can try again.
     #[inline]
     pub(crate) fn write_pm(
         &self,
-        suits_journal: impl FnOnce() -> bool,
+        suits_journal: impl FnOnce(Range<u64>) -> bool,
         source: &mut impl Source<P>,
     ) -> Result<Placement> {
         self.op.expect_idle(blocks_of(&self.bytes))?;
@@ -59,7 +59,7 @@ impl<P: Platform> Step<'_, P> {
             self.op.unmap(blocks.clone(), Pins::Wait)?;
             // A checkpoint must not write to blocks that a direct write has borrowed.
             let is_lent = || file.loans.is_lent(blocks.clone());
-            if home.is_disk_data() && suits_journal() && !is_lent() {
+            if home.is_on_disk() && suits_journal(blocks.clone()) && !is_lent() {
                 draft.allocate_journal(blocks, &mut deltas)?;
                 placement = Placement::Journal;
             } else {
@@ -202,20 +202,31 @@ impl<P: Platform> Draft<'_, P> {
         Ok(())
     }
 
-    /// Takes a journal block for each of `blocks`, noting which hold the block's previous version.
+    /// Finds journal blocks for `blocks`. If they are the area's, it notes which hold the block's
+    /// previous version.
     fn allocate_journal(
         &mut self,
-        blocks: Range<u64>,
+        mut blocks: Range<u64>,
         deltas: &mut SmallVec<P, bool, 4>,
     ) -> Result {
-        let journal = self.op.store.journal();
-        if !self.op.file.has_journalled() {
-            journal.owners().add(self.op.inode.ino());
+        let FileOp { store, file, .. } = *self.op;
+        let journal = store.journal();
+        let latest_of = |block| {
+            let version = file.journal_entry(block).extent;
+            version.has_data().then(|| version.addr_of(block))
+        };
+        let latest = latest_of(blocks.start);
+        if latest.is_none() && !file.has_journalled() {
+            journal.add_owner(self.op.inode.ino());
+        }
+        if journal.should_borrow(blocks.end - blocks.start, latest, self.priority) {
+            while !blocks.is_empty() {
+                let run = store.borrow_pm(blocks.end - blocks.start, self.priority)?;
+                blocks.start = self.push_run(blocks.start, run, State::Journalled)?.end();
+            }
         }
         for block in blocks {
-            let current = self.op.file.committed(block).extent;
-            let latest = (current.state == State::Journalled).then_some(current.addr);
-            let (addr, delta) = journal.allocate(latest)?;
+            let (addr, delta) = journal.allocate(latest_of(block))?;
             self.push_run(block, Run { addr, len: 1 }, State::Journalled)?;
             deltas.try_push(delta)?;
         }

@@ -102,7 +102,7 @@ impl<P: Platform> LogAlone<'_, P> {
 /// It begins with a hole over all its blocks, and a journal block follows its home.
 fn slice<P: Platform>(file: &File<P>, start: u64, extents: &mut P::Vec<Extent>) -> u64 {
     let mut homes = file.homes(start..ALL_BLOCKS.end).peekable();
-    let mut journalled = file.journalled(start..ALL_BLOCKS.end).peekable();
+    let mut journalled = file.journalled_by_home(start..ALL_BLOCKS.end).peekable();
     let mut in_order = core::iter::from_fn(|| {
         let next_home = homes.peek().map_or(u64::MAX, |it| it.extent.start);
         let entry = journalled.next_if(|it| it.extent.start < next_home);

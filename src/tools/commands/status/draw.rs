@@ -110,7 +110,14 @@ impl Sample {
             self.status.journal_total_bytes,
         );
         let parts = [
-            Some(format!("{} of {}", Size(live), Size(total))),
+            Some(match live > total {
+                true => format!(
+                    "{}, with PM borrowed beyond its {}",
+                    Size(live),
+                    Size(total)
+                ),
+                false => format!("{} of {}", Size(live), Size(total)),
+            }),
             (self.tunable(Tunable::Journal) == "off").then(|| "switched off".to_owned()),
             Some(counted(
                 self.count(Counter::JournalCheckpoints),

@@ -17,7 +17,7 @@ use tpfs_engine::{
 };
 
 /// Each kind of migration, and what counts its blocks.
-pub const MIGRATIONS: [(Migration, Counter); 10] = [
+pub const MIGRATIONS: [(Migration, Counter); 11] = [
     (Migration::Basic, Counter::BasicBlocks),
     (Migration::Group, Counter::GroupBlocks),
     (Migration::Read, Counter::ReadBlocks),
@@ -28,6 +28,7 @@ pub const MIGRATIONS: [(Migration, Counter); 10] = [
     (Migration::Requested, Counter::RequestedBlocks),
     (Migration::Defrag, Counter::DefragBlocks),
     (Migration::Checkpoint, Counter::CheckpointBlocks),
+    (Migration::Region, Counter::RegionBlocks),
 ];
 
 pub struct Sample {

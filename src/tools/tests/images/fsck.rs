@@ -170,7 +170,7 @@ fn a_disk_that_is_there_is_forgotten_only_by_force() {
     forced.expect(0, "/on-disk: had 12 KiB on disk 1\n");
     sandbox
         .run_harmless("fsck.tpfs -n pm")
-        .expect(0, "pm: sound");
+        .expect(0, "pm: clean");
 }
 
 #[test]
