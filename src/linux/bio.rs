@@ -30,6 +30,10 @@ const RESERVED: u32 = 16;
 /// The size of what [`IoPool::allocate`] gives.
 pub(crate) const COMPLETION_BYTES: usize = 1024;
 
+/// A read runs on over at most so many blocks that it does not need, rather than be cut in two.
+const MAX_PASSED_BLOCKS: u64 = 64;
+const SCRATCH_BLOCKS: usize = 16;
+
 /// What lies before each bio.
 #[derive(Clone, Copy)]
 struct FrontPad {
@@ -89,6 +93,8 @@ pub struct IoPool {
     completions: Opaque<bindings::mempool>,
     /// Counts the completions that are out. Their bios are put before them.
     in_use: Rundown,
+    /// Its spare capacity takes those blocks. Nothing ever looks at it.
+    scratch: KVVec<u8>,
 }
 
 // SAFETY: Both C pools have their own locks, and belong to no thread.
@@ -103,6 +109,7 @@ impl IoPool {
             bios: Opaque::zeroed(),
             completions: Opaque::zeroed(),
             in_use: Rundown::new(),
+            scratch: KVVec::with_capacity(SCRATCH_BLOCKS * BLOCK_BYTES, GFP_KERNEL)?,
         })
         .pin_chain(|pool| {
             let (bios, completions) = (pool.bios.get(), pool.completions.get());
@@ -275,6 +282,8 @@ pub(crate) struct Builder<'a> {
     bio: Option<OpenBio>,
     /// Says what is being added, for [`Completion::failed_tag`].
     pub(crate) tag: u64,
+    /// How many blocks of the file have been passed over since the last were added.
+    pub(crate) passed: u64,
     /// Null, or the writeback that the bios are for, which outlives the builder.
     pub(crate) writeback: *mut bindings::writeback_control,
 }
@@ -295,6 +304,7 @@ impl<'a> Builder<'a> {
             completion,
             bio: None,
             tag: 0,
+            passed: 0,
             writeback: ptr::null_mut(),
         }
     }
@@ -342,6 +352,29 @@ impl<'a> Builder<'a> {
             unsafe { self.add(device, block, memory.add(done), step) };
         }
         Ok(())
+    }
+
+    /// Has the open read run on to `block`, if just the blocks that were passed over lie between.
+    pub(crate) fn bridge_to(&mut self, device: &Arc<OpenDevice>, block: u64) {
+        let passed = core::mem::take(&mut self.passed);
+        let reaches =
+            |bio: &OpenBio| Arc::ptr_eq(&bio.device, device) && bio.next_block + passed == block;
+        if self.purpose != Purpose::Read
+            || !(1..=MAX_PASSED_BLOCKS).contains(&passed)
+            || !self.bio.as_ref().is_some_and(reaches)
+            // One that checks what it has read would find other requests' data there.
+            || device.needs_stable_writes()
+        {
+            return;
+        }
+        for first in (block - passed..block).step_by(SCRATCH_BLOCKS) {
+            let len = SCRATCH_BLOCKS.min((block - first) as usize) * BLOCK_BYTES;
+            let scratch = ptr::slice_from_raw_parts(self.pool.scratch.as_ptr(), len);
+            // SAFETY: The pool stays until the completion, and only devices touch its scratch.
+            if unsafe { self.add_buffer(device, first, scratch) }.is_err() {
+                return;
+            }
+        }
     }
 
     /// Adds whole pages that are contiguous in physical memory.

@@ -59,7 +59,10 @@ impl<'a, P: Hosted> Job<'a, P> {
     pub(super) fn commit(&mut self) -> Result<u64> {
         let (tiering, inode, kind) = (self.tiering, &*self.inode, self.kind);
         let (populate, mut moved) = (self.keeps_cached(), 0);
-        let keeps_read = matches!(kind, Migration::Basic | Migration::Checkpoint);
+        let keeps_read = matches!(
+            kind,
+            Migration::Basic | Migration::Checkpoint | Migration::Region
+        );
         self.pieces.reverse();
         let committed = tiering.on_file(inode, |op| {
             op.commit_moved(&mut self.pieces, populate, keeps_read, |arrival| {

@@ -76,6 +76,7 @@ impl FolioIo<'_, '_> {
         tag: u64,
     ) {
         self.builder.tag = tag;
+        self.builder.bridge_to(device, disk_block);
         let (memory, writeback) = (self.memory(blocks), self.builder.writeback);
         // SAFETY: These are whole pages of one folio, which is locked in its mapping. By the
         // invariant, its lock or its writeback keeps it until the completion, and during a read the
@@ -92,6 +93,12 @@ impl FolioIo<'_, '_> {
             self.builder
                 .add(device, disk_block, memory.cast(), memory.len())
         };
+    }
+
+    /// Says that `blocks` come from elsewhere. If the disk has their place between two reads, those
+    /// may be made one.
+    pub fn pass_over(&mut self, blocks: Range<u64>) {
+        self.builder.passed += (self.memory(blocks).len() as u64) / BLOCK_SIZE;
     }
 
     /// Lends `blocks` to `copy`, which does their I/O at once. A transfer must not cover them too.

@@ -74,6 +74,7 @@ fn fill(file: &Inode, backing: &impl Backing, folio: &mut FolioIo<'_, '_>) -> Re
         };
         backing.fill_from(blocks, addr, |blocks, addr| {
             if addr.is_pm() {
+                folio.pass_over(blocks.clone());
                 return folio.with_bytes(blocks, |bytes| backing.read_blocks(addr, bytes));
             }
             transfer(file, folio, blocks, addr, Failure::Read);
