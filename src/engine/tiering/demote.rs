@@ -224,7 +224,9 @@ impl<P: Hosted> Tiering<P> {
         let idle = u64::from(age) >= self.store.tunables().get(Tunable::IdleSeconds);
         // The next append to a growing file would only fetch its last block back.
         let growing = !idle && share.blocks > HUGE_BLOCKS / 2;
-        let end = if growing {
+        // A log that keeps being demoted never has much in PM.
+        let is_log = !idle && age <= 1 && inode.file().is_ok_and(|it| it.is_on_disk(0..1));
+        let end = if growing || is_log {
             inode.size() / BLOCK_SIZE
         } else {
             ALL_BLOCKS.end

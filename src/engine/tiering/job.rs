@@ -98,7 +98,10 @@ impl<'a, P: Hosted> Job<'a, P> {
         match self.kind {
             Migration::Read => true,
             Migration::Basic => {
-                store.tunables().is_on(Tunable::CacheDemoted) && store.host().memory_is_plentiful()
+                // Writers would wait for the copying.
+                !self.tiering.is_pm_urgent()
+                    && store.tunables().is_on(Tunable::CacheDemoted)
+                    && store.host().memory_is_plentiful()
             }
             _ => false,
         }
