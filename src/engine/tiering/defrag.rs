@@ -183,7 +183,6 @@ impl<P: Hosted> Tiering<P> {
     }
 
     /// Begins a checkpoint, if the journal has many blocks and has been written since the last.
-    /// A read from a disk is cut at each block that has a newer version there.
     fn begin_idle_checkpoint(&self, progress: &mut Progress<P>) -> bool {
         let (journal, written) = (self.store.journal(), progress.journal.bytes);
         if journal.live() < MIN_JOURNALLED_BLOCKS || written == progress.checkpointed {

@@ -24,6 +24,9 @@ use core::ops::Range;
 /// How often a step tries again for blocks that a mover has, or that keep changing.
 const RETRIES: u32 = 100;
 
+/// A disk copies at least so many blocks in the time of a seek.
+const BLOCKS_PER_SEEK: u64 = 32;
+
 impl<P: Hosted> Tiering<P> {
     /// See [`crate::Volume::migrate`].
     pub(crate) fn migrate(&self, inode: &Inode<P>, block: u64, tier: Tier) -> Result<Option<u64>> {
@@ -92,10 +95,17 @@ impl<P: Hosted> Tiering<P> {
     fn step_to_disk(&self, inode: &Inode<P>, start: u64, tier: Tier) -> Result<u64> {
         let end = self.gather_on_disk(inode.ino(), start, tier)?;
         let end = self.move_to_disk(inode, start..end, tier)?;
-        if inode.file()?.journalled(start..end).next().is_none() {
+        let Some(first) = inode.file()?.journalled(start..end).next() else {
             return Ok(end);
+        };
+        let size = self.group_size();
+        let aligned = first.extent.start - first.extent.start % size;
+        let region = start.max(aligned)..end.min(aligned + size);
+        if self.is_worth_rewriting(inode.file()?, region.clone(), tier) {
+            let there = Filter::on(self.devices_in(tier));
+            return self.move_batch(inode.ino(), region, there, tier);
         }
-        let end = self.send_home(inode.ino(), start..end)?;
+        let end = self.send_home(inode.ino(), region)?;
         // A block whose home could not be written is now in PM.
         self.move_to_disk(inode, start..end, tier)
     }
@@ -183,11 +193,25 @@ impl<P: Hosted> Tiering<P> {
         if !self.has_elsewhere(inode.file()?, blocks.clone(), tier) {
             return Ok(blocks.end);
         }
+        self.move_batch(inode.ino(), blocks, self.not_on(tier), tier)
+    }
+
+    /// Whether so many of `blocks` are journalled that writing them all to one new run of `tier` is
+    /// quicker than a seek for each, and there is such a run to spare.
+    fn is_worth_rewriting(&self, file: &File<P>, blocks: Range<u64>, tier: Tier) -> bool {
+        let (space, len) = (self.store.space(), blocks.end - blocks.start);
+        let journalled = file.journalled(blocks).count() as u64;
+        journalled >= MAX_SEEKS.max(len / BLOCKS_PER_SEEK)
+            && space.longest_in(tier) >= len
+            && space.room_to_grow() >= 2 * len as i64
+    }
+
+    /// Moves one batch of the `wanted` extents in `blocks` to `tier`. Returns how far it came.
+    fn move_batch(&self, ino: Ino, blocks: Range<u64>, wanted: Filter, tier: Tier) -> Result<u64> {
         let (space, tiers) = (self.store.space(), tier..=tier);
-        let elsewhere = self.not_on(tier);
         self.patiently(|| {
             let mut batch = self.requested_batch();
-            let next = batch.add_admitted(self.inode(inode.ino())?, blocks.clone(), elsewhere)?;
+            let next = batch.add_admitted(self.inode(ino)?, blocks.clone(), wanted)?;
             let picked = batch.blocks();
             let moved = batch.move_to(tiers.clone())?;
             if moved < picked && space.free_in(&tiers) == 0 {

@@ -258,6 +258,27 @@ fn a_request_for_the_files_own_tier_joins_it_and_empties_the_journal() {
 }
 
 #[test]
+fn a_request_rewrites_a_region_that_is_riddled_with_journalled_blocks() {
+    let mut rig = Rig::new(
+        Shape {
+            pm: 4096,
+            journal: 512,
+            ..ROOMY
+        },
+        0,
+    );
+    rig.run(&[Create("a"), Append("a", 3 * MIB, Sync), Migrate("a", 1)]);
+    for block in 0..200 {
+        rig.run(&[Write("a", (3 * block + 1) * BLOCK, 100, Sync)]);
+    }
+    let moved = rig.counted(Counter::RequestedBlocks, |rig| rig.run(&[Migrate("a", 1)]));
+    assert_eq!((moved, rig.tiers("a")), (3 * MIB / BLOCK, vec![1]));
+    assert_eq!(rig.volume.journal_usage().live_blocks, 0);
+    rig.verify();
+    rig.audit();
+}
+
+#[test]
 fn a_request_for_pm_joins_a_file_there() {
     let mut rig = Rig::new(Shape { pm: 4096, ..ROOMY }, 0);
     rig.run(&[Create("a"), Append("a", 2 * MIB + 9 * BLOCK + 5, Sync)]);
