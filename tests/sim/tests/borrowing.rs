@@ -143,7 +143,8 @@ fn a_preallocated_block_with_a_version_counts_as_data() {
     assert_eq!(found, [(2, false), (1, true)]);
     let seek = |offset, what| rig.volume.seek(&inode, offset, what);
     assert_eq!(seek(0, Seek::Data), Ok(0));
-    assert_eq!(seek(0, Seek::Hole), Ok(2 * BLOCK));
+    // The file ends within its second block.
+    assert_eq!(seek(0, Seek::Hole), Ok(inode.size()));
 }
 
 #[test]
