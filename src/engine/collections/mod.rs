@@ -58,11 +58,20 @@ impl<R: Runtime, T> Boxed<R, T> {
     pub(crate) fn try_new(make: impl Fn() -> T) -> Result<Self> {
         Vector::try_from_fn(1, |_| make()).map(Self)
     }
+
+    /// Like [`Boxed::try_new`], for a value whose making can fail.
+    #[inline(never)]
+    pub(crate) fn try_make(make: impl FnOnce() -> Result<T>) -> Result<Self> {
+        let mut place = R::Vec::default();
+        place.try_push(make()?)?;
+        Ok(Self(place))
+    }
 }
 
 impl<R: Runtime, T> core::ops::Deref for Boxed<R, T> {
     type Target = T;
 
+    #[inline]
     fn deref(&self) -> &T {
         &self.0[0]
     }

@@ -76,9 +76,9 @@ pub struct Store<P: Platform> {
     must_scan: AtomicBool,
     /// How many files have given up blocks that are not free yet. Nor may it be saved then.
     pub(crate) withholders: AtomicU32,
-    tunables: Tunables,
+    tunables: Boxed<P, Tunables>,
     stats: Stats<P>,
-    space: Space<P>,
+    space: Boxed<P, Space<P>>,
     epochs: DiskEpochs<P>,
     inode_pools: InodePools<P>,
     transactions: Transactions<P>,
@@ -105,7 +105,7 @@ impl<P: Platform> Store<P> {
     ) -> Result<Self> {
         let header = &superblock.header;
         let layout = Layout::new(header.pm_blocks, header.journal_blocks).ok_or(Error::Invalid)?;
-        let space = Space::new(&layout)?;
+        let space = Boxed::<P, _>::try_make(|| Space::new(&layout))?;
         for (device, member) in superblock.all_disks() {
             space.add_disk(device, &member)?;
         }
@@ -117,7 +117,7 @@ impl<P: Platform> Store<P> {
             writable: AtomicBool::new(false),
             must_scan: AtomicBool::new(false),
             withholders: AtomicU32::new(0),
-            tunables: Tunables::default(),
+            tunables: Boxed::try_new(Tunables::default)?,
             stats: Stats::new()?,
             space,
             epochs: DiskEpochs::new(superblock)?,

@@ -187,6 +187,8 @@ fn read_superblock(pm: &KernelPm) -> Result<Box<Superblock>, Refusal> {
 /// Like [`read_superblock`], it keeps a large value out of its caller's frame.
 #[inline(never)]
 fn new_volume(media: Media<Kernel>, superblock: &Superblock) -> Result<Box<Volume>> {
+    // Making a volume takes about five times its size of stack. What grows it belongs on the heap.
+    const { assert!(size_of::<Volume>() <= 1536) };
     let place = memory::try_place()?;
     Ok(Box::write(place, Volume::new(media, superblock)?))
 }
