@@ -20,7 +20,7 @@ use core::{
 };
 use kernel::alloc::{
     allocator::Kmalloc,
-    flags::{__GFP_ZERO, GFP_KERNEL},
+    flags::{GFP_KERNEL, __GFP_ZERO},
     AllocError, Allocator, Flags, NumaNode,
 };
 use pin_init::{InPlaceWrite, PinInit};

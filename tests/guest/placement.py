@@ -10,6 +10,7 @@ from pathlib import Path
 from lib import (
     BLOCK,
     KIB,
+    MAP_DIRECT,
     MIB,
     drop_caches,
     expect_eq,
@@ -72,8 +73,8 @@ def figure_2():
         expect_eq(disk_traffic()[0] - before, len(tail), "bytes read from the disk")
         expect_eq(tiers(path), {DISK}, "tiers")
 
-        step("(f) mmap brings the head of the file to PM")
-        with mmap.mmap(fd, 16 * BLOCK) as mapped:
+        step("(f) a mapping that asks for PM brings the head of the file there")
+        with mmap.mmap(fd, 16 * BLOCK, MAP_DIRECT) as mapped:
             expect_eq(mapped[:], head[: 16 * BLOCK], "the mapping")
         rest = len(head) + len(tail) - 16 * BLOCK
         expect_eq(placement(path), [(0, 16 * BLOCK, PM), (16 * BLOCK, rest, DISK)], "placement")

@@ -32,7 +32,8 @@ def cold_sinks_and_hot_returns():
         assert volume.count("migrated_tier_blocks") > 0
 
         volume.tune(idle_seconds=3)
-        wait_until(lambda: overlaid(paths[0]) == 2 * MIB, "it is in PM", paths[0].read_bytes)
+        # Reverse migration stops once PM serves more of the reads than DRAM does.
+        wait_until(lambda: overlaid(paths[0]) >= MIB, "it is in PM", paths[0].read_bytes)
         drop_caches()
         for index, path in enumerate(paths):
             expect_eq(path.read_bytes(), noise(2 * MIB, index), path.name)

@@ -19,6 +19,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -222,7 +223,11 @@ ssize_t pwrite64(int fd, const void *buffer, size_t length, off64_t offset)
 
 void *mmap(void *address, size_t length, int protection, int flags, int fd, off_t offset)
 {
-	if ((flags & MAP_TYPE) == MAP_SHARED && fd >= 0 && lrand48() % 2)
+	struct stat status;
+	/* A ring of io_uring is mapped too, and has no size. */
+	bool is_file = fstat(fd, &status) == 0 && status.st_size > 0;
+
+	if ((flags & MAP_TYPE) == MAP_SHARED && is_file && lrand48() % 2)
 		flags = MAP_SHARED_VALIDATE | MAP_SYNC;
 	return (void *)syscall(SYS_mmap, address, length, protection, flags, fd, offset);
 }
