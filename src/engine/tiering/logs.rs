@@ -100,8 +100,7 @@ impl<P: Hosted> Tiering<P> {
     /// Whether a log is better renewed than rewritten at once. One that is left half renewed for
     /// lack of PM would be worse than before.
     fn prefers_renewal(&self, inode: &Inode<P>, size: LogSize) -> bool {
-        size.live_pages > SLICES_PER_STEP
-            && inode.file().is_ok()
+        inode.needs_renewal_steps()
             && self.store.space().room_to_grow() >= 2 * size.live_pages as i64
             && self.store.has_feature(INCOMPAT_TRIMMED_LOGS)
     }

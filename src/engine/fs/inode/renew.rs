@@ -30,6 +30,12 @@ impl<P: Platform> super::Inode<P> {
     pub(crate) fn is_being_renewed(&self) -> bool {
         self.log.renewal().is_some()
     }
+
+    /// Whether it is a file whose extents would take more than one step. Only those are sliced.
+    pub(crate) fn needs_renewal_steps(&self) -> bool {
+        let one_step = SLICES_PER_STEP * EXTENTS_PER_RECORD as u64;
+        self.file().is_ok_and(|file| file.extent_count() > one_step)
+    }
 }
 
 impl<P: Platform> LogAlone<'_, P> {
