@@ -223,8 +223,9 @@ def flushes_are_shared_and_only_made_when_asked_for():
 
 def a_stalled_disk_holds_up_nobody_else():
     def carries_on():
-        os.pwrite(fd, bytes(BLOCK), len(DATA) - BLOCK)
-        expect_eq(os.pread(fd, BLOCK, len(DATA) - BLOCK), bytes(BLOCK), "a block in PM")
+        """Readahead may be waiting for any block but this."""
+        os.pwrite(fd, DATA[:BLOCK], len(DATA))
+        expect_eq(os.pread(fd, BLOCK, len(DATA)), DATA[:BLOCK], "a block in PM")
 
     def faults_beside_changes_to_its_mappings(flags):
         mapped = mmap.mmap(fd, 0, flags)
@@ -245,7 +246,6 @@ def a_stalled_disk_holds_up_nobody_else():
         reader.finish()
         writer.finish()
 
-        os.pwrite(fd, DATA[:MIB], len(DATA))
         os.pwrite(fd, DATA[: 5 * MIB], len(DATA) + MIB)
         with stalled():
             syncer = Child(lambda: os.fsync(fd)).sleeps_in("writeback")
